@@ -1,0 +1,1 @@
+"""Real-time multicast beam control for millimetre-wave phased arrays."""

@@ -1,0 +1,3 @@
+from bscontrol.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The REST service: routes, errors, access and the console."""

@@ -1,0 +1,1 @@
+"""The mathematics: codebooks, estimators, designers and the bound. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""A cell owns one array, and runs its rounds, groups and tracking."""

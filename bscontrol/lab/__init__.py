@@ -1,0 +1,1 @@
+"""Evaluation, baselines, benchmarks and sweep-log files."""

@@ -1,0 +1,359 @@
+"""The documents of the REST contract, shared by the service, its storage and the client."""
+
+from datetime import datetime
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from hw_drivers import limits
+
+Method = Literal["auto", "subarray", "multipath", "blind"]
+
+
+def _integer_as_text(value: object) -> object:
+    return str(value) if type(value) is int else value
+
+
+def _distinct(names: list[str]) -> list[str]:
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"{repeated!r} is listed twice")
+    return names
+
+
+Name = Annotated[str, Field(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
+UserId = Annotated[Name, BeforeValidator(_integer_as_text, json_schema_input_type=Name | int)]
+UserIds = Annotated[
+    list[UserId], Field(min_length=1, max_length=limits.MAX_GROUP_USERS), AfterValidator(_distinct)
+]
+Dbm = Annotated[float, Field(ge=limits.MIN_DBM, le=limits.MAX_DBM)]
+OffsetDb = Annotated[
+    float, Field(ge=-60, le=60, description="How much more SNR this user needs than the others.")
+]
+AngleDeg = Annotated[float, Field(ge=-90, le=90, description="From broadside.")]
+Spacing = Annotated[float, Field(ge=0.01, le=100, description="In wavelengths.")]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2, description="[re, im]")]
+
+
+class Request(BaseModel):
+    """What a caller sends. Unknown fields, loose types and non-finite numbers are refused."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+def _examples(*examples: Any) -> ConfigDict:
+    return ConfigDict(json_schema_extra={"examples": list(examples)})
+
+
+class ArrayInfo(Request):
+    elements: int = Field(ge=limits.MIN_ELEMENTS, le=limits.MAX_ELEMENTS)
+    bits: int = Field(ge=1, le=limits.MAX_BITS)
+    spacing: Spacing = 0.5
+    rows: int = Field(1, ge=1, le=limits.MAX_ELEMENTS, description="More than 1: a planar array.")
+
+
+class Beam(BaseModel):
+    bits: int
+    codes: list[int]
+
+
+class BeamRequest(Request):
+    codes: list[int] = Field(max_length=limits.MAX_ELEMENTS, description="Element 0 first.")
+    bits: int | None = Field(None, description="If given, must be the array's.")
+
+    model_config = _examples({"codes": [0] * 64})
+
+
+class ServingBeam(Beam):
+    source: Literal["round", "activate", "manual", "tracking"]
+    round: int | None = Field(None, description="The round that trained it.")
+    group: str | None = None
+    since: datetime
+
+
+class RoundRequest(Request):
+    users: UserIds | None = Field(None, description="Default: everyone who reports.")
+    group: Name | None = None
+    method: Method | None = Field(None, description="Default: the group's method, or `auto`.")
+    max_probes: int | None = Field(None, ge=1, le=limits.MAX_PROBES)
+    apply: bool = Field(True, description="If false, the previous beam stays on the array.")
+
+    model_config = _examples({}, {"users": ["ue-1", "ue-2"], "method": "subarray", "apply": False})
+
+    @model_validator(mode="after")
+    def _users_or_group(self) -> Self:
+        if self.users is not None and self.group is not None:
+            raise ValueError("give either users or group, not both")
+        return self
+
+
+class RoundUser(BaseModel):
+    id: str
+    status: Literal["served", "silent", "unreachable", "suspect"]
+    reason: str | None = Field(None, description="Why the user was left out.")
+    angle_deg: float | None = None
+    elevation_deg: float | None = None
+    path_snr_db: float | None = None
+    predicted_snr_db: float | None = None
+    measured_snr_db: float | None = None
+
+
+class Candidate(BaseModel):
+    method: str
+    min_snr_db: float
+    beam: Beam
+
+
+class Timing(BaseModel):
+    sweep: float
+    estimate: float
+    design: float
+    apply: float
+    total: float
+
+
+class Round(BaseModel):
+    id: int
+    cell: str
+    group: str | None = None
+    status: Literal["ok", "partial", "failed"]
+    method: Method
+    chosen: str | None = Field(None, description="The method of the candidate that won.")
+    trigger: Literal["request", "tracking"] = "request"
+    started_at: datetime
+    applied: bool
+    beam: Beam | None
+    users: list[RoundUser]
+    limiting_user: str | None = None
+    min_snr_db: float | None = Field(description="The least of each user's SNR less its offset.")
+    bound_snr_db: float | None = Field(description="The full-digital bound, on the estimates.")
+    candidates: list[Candidate]
+    probes: int
+    timing_ms: Timing
+
+
+class RecordedReport(BaseModel):
+    user: str
+    rssi_dbm: list[float | None]
+    floored: list[int] = Field([], description="Beams whose reading is only an upper limit.")
+    iq: list[Pair | None] | None = None
+    noise_dbm: float
+
+
+class RecordedSweep(BaseModel):
+    purpose: str
+    beams: list[list[int]]
+    coherent_beams: int | None = None
+    reports: list[RecordedReport]
+
+
+class RecordedTask(BaseModel):
+    array: ArrayInfo
+    users: list[str] | None
+    offset_db: dict[str, float]
+    max_probes: int | None
+    response: list[Pair] | None = Field(description="The calibration in force, per element.")
+    phase_factor_bits: int
+    max_iterations: int
+    gain_samples: int
+
+
+class RoundRecord(Round):
+    """A round with all that is needed to run it again."""
+
+    task: RecordedTask
+    sweeps: list[RecordedSweep]
+
+
+class RoundPage(BaseModel):
+    rounds: list[Round] = Field(description="Newest first.")
+    next_before: int | None = Field(description="Pass as `before` for the next page.")
+
+
+class GroupRequest(Request):
+    users: UserIds
+    method: Method = "auto"
+    track: bool = False
+
+    model_config = _examples({"users": ["ue-1", "ue-2"], "method": "auto", "track": False})
+
+
+class Group(BaseModel):
+    name: str
+    users: list[str]
+    method: Method
+    track: bool
+    beam: Beam | None = Field(None, description="The last beam trained for these users.")
+    round: int | None = None
+    active: bool = False
+
+
+class UserRequest(Request):
+    noise_dbm: Dbm | None = Field(None, description="Default: the cell's.")
+    offset_db: OffsetDb = 0.0
+
+    model_config = _examples({"noise_dbm": -88.0, "offset_db": 3.0})
+
+
+class User(BaseModel):
+    id: str
+    noise_dbm: float | None = None
+    offset_db: float = 0.0
+    last_heard_at: datetime | None = None
+
+
+class Link(BaseModel):
+    up: bool
+    reason: str | None = Field(None, description="Why the link is down.")
+    boot: str | None = None
+    max_beams: int | None = None
+
+
+class CellInfo(BaseModel):
+    name: str
+    driver: str
+    array: ArrayInfo | None = Field(description="Null until the board has answered.")
+    link: Link
+    users: list[str] = Field(description="Users heard, most recent last.")
+    beam: ServingBeam | None
+    calibration: Literal["none", "fresh", "stale"]
+    dropped_reports: dict[str, int] = Field(description="Counts by cause.")
+
+
+class ReportReceipt(BaseModel):
+    accepted: int
+    dropped: int
+    problems: list[str] = Field(description="Why, for the first few that were dropped.")
+
+
+class Reference(Request):
+    """A user at a known angle, in clear sight of the array."""
+
+    id: UserId
+    angle_deg: AngleDeg
+    elevation_deg: AngleDeg = 0.0
+
+
+class CalibrationRequest(Request):
+    users: list[Reference] = Field(min_length=1, max_length=limits.MAX_GROUP_USERS)
+    max_probes: int | None = Field(None, ge=1, le=limits.MAX_PROBES)
+
+    model_config = _examples({"users": [{"id": "ue-1", "angle_deg": 25.0}]})
+
+    @model_validator(mode="after")
+    def _distinct_users(self) -> Self:
+        _distinct([user.id for user in self.users])
+        return self
+
+
+class Calibration(BaseModel):
+    offsets_deg: list[float] = Field(description="The phase that each element adds.")
+    gains_db: list[float]
+    dead_elements: list[int]
+    uncertainty_deg: float = Field(description="The expected error of an offset.")
+    users: list[str]
+    probes: int
+    measured_at: datetime
+    boot: str
+    stale: bool = Field(False, description="The board has restarted, or no longer fits.")
+
+
+class DiagnosisRequest(Request):
+    user: Reference | None = None
+
+    model_config = _examples({}, {"user": {"id": "ue-1", "angle_deg": 25.0}})
+
+
+class Finding(BaseModel):
+    check: str
+    status: Literal["ok", "problem", "skipped"]
+    detail: str
+    remedy: str | None = None
+
+
+class Diagnosis(BaseModel):
+    ok: bool
+    findings: list[Finding]
+
+
+class DesignUser(Request):
+    """Give one of: `angle_deg` with `path_snr_db`; `channel`; `rssi_dbm`."""
+
+    id: UserId
+    angle_deg: AngleDeg | None = None
+    elevation_deg: AngleDeg | None = None
+    path_snr_db: float | None = Field(None, ge=-150, le=150)
+    channel: list[Pair] | None = Field(None, max_length=limits.MAX_ELEMENTS)
+    rssi_dbm: list[Dbm | None] | None = Field(None, max_length=limits.MAX_PROBES)
+    noise_dbm: Dbm | None = Field(None, description="Over the request's.")
+    offset_db: OffsetDb = 0.0
+
+
+class DesignRequest(Request):
+    array: ArrayInfo
+    users: list[DesignUser] = Field(min_length=1, max_length=limits.MAX_GROUP_USERS)
+    method: Method = "auto"
+    probes_deg: list[Annotated[list[float], Field(max_length=limits.MAX_ELEMENTS)]] | None = Field(
+        None, max_length=limits.MAX_PROBES, description="A row of element phases per reading."
+    )
+    noise_dbm: Dbm | None = None
+    floor_dbm: Dbm | None = Field(None, description="Readings at or below this are upper limits.")
+
+    model_config = _examples(
+        {
+            "array": {"elements": 36, "bits": 6, "spacing": 0.5},
+            "users": [
+                {"id": "ue-1", "angle_deg": 25.0, "path_snr_db": 18.0},
+                {"id": "ue-2", "angle_deg": -40.0, "path_snr_db": 12.0},
+            ],
+        }
+    )
+
+    @model_validator(mode="after")
+    def _distinct_users(self) -> Self:
+        _distinct([user.id for user in self.users])
+        return self
+
+
+class DesignedUser(RoundUser):
+    channel: list[Pair] | None = Field(None, description="Scaled so that |hᴴf|² is the SNR.")
+
+
+class Design(BaseModel):
+    beam: Beam
+    method: str
+    min_snr_db: float
+    bound_snr_db: float
+    limiting_user: str
+    users: list[DesignedUser]
+
+
+class SimUser(BaseModel):
+    id: str
+    angle_deg: float
+    blocked: bool
+
+
+class SimUserRequest(Request):
+    angle_deg: AngleDeg | None = None
+    blocked: bool | None = None
+
+    model_config = _examples({"angle_deg": 30.0}, {"blocked": True})
+
+
+class Event(BaseModel):
+    """One server-sent event. `data` is a Round, a ServingBeam, a Link, or names a user."""
+
+    type: Literal["round", "beam", "snr", "user_lost", "user_back", "link_up", "link_down"]
+    cell: str
+    data: dict[str, Any]
+
+
+class Problem(BaseModel):
+    """An error, as in RFC 9457."""
+
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str
+    round: Round | None = Field(None, description="The round, if it ran and served nobody.")

@@ -1,0 +1,1 @@
+"""The methods as plans: which beams to probe next, and which to serve. No I/O."""

@@ -1,0 +1,1 @@
+"""Drivers for phase-shifter arrays, simulated and real."""

@@ -1,0 +1,84 @@
+"""The one interface between a controller and an array.
+
+A driver carries commands to a board, and tells its listener what comes back. It keeps no beam of
+its own: whoever holds it applies the serving beam after a sweep, and after every `linked`.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hw_drivers.array import Codes, Complexes, Flags, Floats
+
+
+class DriverError(Exception):
+    """A command was not confirmed. The message names the board and the cause."""
+
+
+class BoardDownError(DriverError):
+    """There is no link, so the command was not sent."""
+
+
+class BoardTimeoutError(DriverError):
+    """The board did not answer in time. The command may have taken effect."""
+
+
+class BoardRefusedError(DriverError):
+    """The board refused, broke the protocol, or latched other codes than it was sent."""
+
+
+@dataclass(frozen=True, slots=True)
+class Board:
+    """What a board says of itself."""
+
+    elements: int
+    bits: int
+    max_beams: int
+    boot: str  # changes when the board restarts
+    reports_inline: bool = False  # every report is delivered before `sweep` returns
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """One user's readings of some beams of one sweep. The arrays have one entry per reading."""
+
+    sweep: int
+    user: str
+    rssi_dbm: Floats  # noise included; NaN where not measured. Given with `iq` too
+    beams: NDArray[np.intp] | None = None  # None: 0, 1, 2, …
+    iq: Complexes | None = None  # √mW; NaN where not measured
+    floored: Flags | None = None  # the true power is this or less
+    noise_dbm: float | None = None
+    last: bool = False
+
+
+class Listener(Protocol):
+    """Called on the event loop. No call may block or raise."""
+
+    def linked(self, board: Board) -> None:
+        """The link came up, or the board restarted. The array holds no known beam."""
+
+    def unlinked(self, reason: str) -> None:
+        """The link went down, or the first attempt to reach the board failed."""
+
+    def reported(self, report: Report) -> None: ...
+
+    def dropped(self, cause: str, detail: str) -> None:
+        """Input was unusable. `cause` is one of a few fixed words, `detail` says what to mend."""
+
+
+class Driver(Protocol):
+    """Commands are given one at a time. Each ends within a bounded time, and may be cancelled."""
+
+    async def open(self, listener: Listener) -> None:
+        """Start linking, and keep the link up from now on. Does not wait for a remote board."""
+
+    async def sweep(self, sweep_id: int, beams: Codes) -> None:
+        """Transmit at most `max_beams` beams (P, N) in turn. Reports go to the listener."""
+
+    async def apply(self, codes: Codes) -> None:
+        """Latch one beam (N,) and hold it."""
+
+    async def close(self) -> None: ...

@@ -1,0 +1,1 @@
+"""A simulated array and the users around it."""
