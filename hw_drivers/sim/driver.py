@@ -1,0 +1,117 @@
+"""A board and its users, simulated in this process."""
+
+import asyncio
+import secrets
+import time
+from functools import cached_property
+
+import numpy as np
+
+from hw_drivers.array import Codes
+from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Listener, Report
+from hw_drivers.sim.scene import Clock, Scene
+from hw_drivers.sim.settings import SimSettings
+
+# Sweeps up to these sizes take about a millisecond, so a thread would cost more than it spares.
+_INLINE_USERS = 32
+_INLINE_CODES = 32_768
+_INLINE_READINGS = 8192
+_REPORTS_PER_TURN = 64
+
+
+class SimDriver:
+    def __init__(self, settings: SimSettings, clock: Clock = time.monotonic) -> None:
+        self.settings = settings
+        self.codes: Codes | None = None  # what the array holds: after a sweep, its last probe
+        self._array = settings.array
+        self._receiver = settings.receiver
+        self._clock = clock
+        self._rng = np.random.default_rng(settings.seed)
+        self._listener: Listener | None = None
+
+    @cached_property
+    def scene(self) -> Scene:
+        return Scene(self.settings, self._clock)
+
+    async def open(self, listener: Listener) -> None:
+        """Raises ValueError or OSError if a file in the settings cannot be used."""
+        await asyncio.to_thread(lambda: self.scene.channels())
+        self._listener = listener
+        self.restart()
+
+    def restart(self) -> None:
+        """Boot as a real board does: under a new name, and holding no beam."""
+        listener = self._linked()
+        boot = secrets.token_hex(4)
+        if self.settings.redraw_errors:
+            self.scene.draw_errors(np.random.default_rng(int(boot, 16)))
+        self.codes = None
+        array, max_beams = self._array, self.settings.max_beams
+        listener.linked(Board(array.elements, array.bits, max_beams, boot, reports_inline=True))
+
+    async def sweep(self, sweep_id: int, beams: Codes) -> None:
+        listener = self._linked()
+        beams = self._checked(beams, dimensions=2)
+        if not 1 <= len(beams) <= self.settings.max_beams:
+            raise _refusal(f"a sweep holds 1 to {self.settings.max_beams} beams, not {len(beams)}")
+        self.codes = beams[-1]
+
+        users = len(self.scene.users)
+        if (
+            users <= _INLINE_USERS
+            and beams.size <= _INLINE_CODES
+            and (users * len(beams) <= _INLINE_READINGS)
+        ):
+            reports = self._measure(sweep_id, beams)
+        else:
+            reports = await asyncio.to_thread(self._measure, sweep_id, beams)
+        for count, report in enumerate(reports, 1):
+            listener.reported(report)
+            if count % _REPORTS_PER_TURN == 0:
+                await asyncio.sleep(0)
+
+    async def apply(self, codes: Codes) -> None:
+        self._linked()
+        self.codes = self._checked(codes, dimensions=1).copy()
+
+    async def close(self) -> None:
+        self._listener = None
+
+    def _measure(self, sweep_id: int, beams: Codes) -> list[Report]:
+        signal = self.scene.channels().conj() @ self._array.weights(beams).T
+        heard = self._receiver.measure(signal, self._rng)
+        missing = np.isnan(heard.rssi_dbm)
+        reports = []
+        for row in np.flatnonzero(~missing.all(axis=1)).tolist():
+            best = None if self._receiver.best_beams is None else np.flatnonzero(~missing[row])
+            sent = row if best is None else (row, best)
+            reports.append(
+                Report(
+                    sweep=sweep_id,
+                    user=self.scene.users[row],
+                    rssi_dbm=heard.rssi_dbm[sent],
+                    beams=best,
+                    iq=None if heard.iq is None else heard.iq[sent],
+                    floored=None if self._receiver.floor_dbm is None else heard.floored[sent],
+                    last=True,
+                )
+            )
+        return reports
+
+    def _linked(self) -> Listener:
+        if self._listener is None:
+            raise BoardDownError("the simulated board is not open")
+        return self._listener
+
+    def _checked(self, codes: Codes, dimensions: int) -> Codes:
+        try:
+            checked = self._array.check(codes)
+        except ValueError as error:
+            raise _refusal(str(error)) from None
+        if checked.ndim != dimensions:
+            raise _refusal("a sweep takes a list of beams, and apply takes one beam")
+        return checked
+
+
+def _refusal(cause: str) -> BoardRefusedError:
+    return BoardRefusedError(f"the simulated board refused: {cause}")

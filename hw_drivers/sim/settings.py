@@ -1,0 +1,149 @@
+"""What can be said about a simulated cell."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    model_validator,
+)
+
+from hw_drivers import limits
+from hw_drivers.array import Array
+from hw_drivers.sim.receiver import Receiver
+
+Seconds = Annotated[float, Field(ge=0)]
+
+
+def numbered_users(count: int) -> tuple[str, ...]:
+    return tuple(f"ue-{number}" for number in range(1, count + 1))
+
+
+class UserSettings(BaseModel):
+    """One simulated user. Angles, gain and blockages apply to its main path."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    id: str = Field(min_length=1, max_length=limits.MAX_NAME_LENGTH)
+    angle_deg: float | None = Field(None, ge=-90, le=90, description="From broadside.")
+    elevation_deg: float = Field(0.0, ge=-89, le=89, description="With `angle_deg`, if planar.")
+    gain_db: float | None = Field(
+        None, ge=-100, le=40, description="Over `snr_db`. Default: 0 at a stated angle."
+    )
+    drift_deg_per_s: float = Field(
+        0.0, ge=-1000, le=1000, description="The user walks to and fro between ±60°."
+    )
+    blocked_s: list[tuple[Seconds, Seconds]] = Field(
+        [], max_length=1000, description="[from, until] pairs, in seconds since the start."
+    )
+
+    @model_validator(mode="after")
+    def _blockages_run_forward(self) -> Self:
+        if any(start >= end for start, end in self.blocked_s):
+            raise ValueError("each pair in blocked_s must end after it starts")
+        return self
+
+
+def _named(user: object) -> object:
+    return {"id": user} if isinstance(user, str | int) else user
+
+
+# The discriminator keeps an error to the form that was written.
+Users = Annotated[
+    Annotated[int, Field(ge=1, le=limits.MAX_CELL_USERS), Tag("count")]
+    | Annotated[
+        list[Annotated[UserSettings, BeforeValidator(_named)]],
+        Field(min_length=1, max_length=limits.MAX_CELL_USERS),
+        Tag("list"),
+    ],
+    Discriminator(lambda users: "list" if isinstance(users, list | tuple) else "count"),
+]
+
+
+class SimSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    elements: int = Field(
+        64, ge=limits.MIN_ELEMENTS, le=limits.MAX_ELEMENTS, description="Elements of the array."
+    )
+    bits: int = Field(6, ge=1, le=limits.MAX_BITS, description="Bits of each phase shifter.")
+    spacing: float = Field(0.5, ge=0.01, le=100, description="Between elements, in wavelengths.")
+    rows: int = Field(1, ge=1, le=limits.MAX_ELEMENTS, description="More than 1: a planar array.")
+    max_beams: int = Field(
+        1024, ge=1, le=limits.MAX_PROBES, description="The most beams in one sweep."
+    )
+
+    users: Users = Field(3, description="A count, or a list of names or of tables with an `id`.")
+    snr_db: float = Field(18.0, ge=-60, le=80, description="P/σ²: the SNR from one element.")
+    blockage_db: float = Field(30.0, ge=0, le=200, description="What a blocked main path loses.")
+    seed: int = Field(0, ge=0, description="The same seed gives the same cell and readings.")
+
+    rays: Path | None = Field(None, description="A ray file, in place of the paper's channel.")
+    broadside_deg: float | None = Field(
+        None, ge=-360, le=360, description="The azimuth that the array faces. Default: its users'."
+    )
+    snapshot: int = Field(0, ge=0, description="Which of the ray file's snapshots, from 0.")
+    snapshot_ms: float | None = Field(
+        None, ge=0.001, description="Play the snapshots in a loop, each for this long."
+    )
+
+    noise_dbm: float = Field(
+        -90.0, ge=limits.MIN_DBM, le=limits.MAX_DBM, description="The receivers' noise power."
+    )
+    step_db: float = Field(1.0, ge=0, le=20, description="RSSI is rounded to this; 0: not at all.")
+    floor_dbm: float | None = Field(
+        None, ge=limits.MIN_DBM, le=limits.MAX_DBM, description="Anything weaker reads as this."
+    )
+    loss: float = Field(0.0, ge=0, le=1, description="The chance of losing one reading.")
+    report_loss: float = Field(0.0, ge=0, le=1, description="The chance of losing a whole report.")
+    best_beams: int | None = Field(
+        None, ge=1, le=limits.MAX_PROBES, description="Report only this many strongest beams."
+    )
+    iq: bool = Field(False, description="Report complex samples as well as RSSI.")
+
+    offsets: Path | None = Field(None, description="A file of each element's phase error.")
+    phase_error_deg: float = Field(
+        0.0, ge=0, le=360, description="The standard deviation of random element phase errors."
+    )
+    gain_error_db: float = Field(
+        0.0, ge=0, le=20, description="The standard deviation of random element gain errors."
+    )
+    redraw_errors: bool = Field(False, description="Draw the random errors anew at each boot.")
+    dead_elements: list[Annotated[int, Field(ge=0)]] = Field(
+        [], max_length=limits.MAX_ELEMENTS, description="Elements that radiate nothing, from 0."
+    )
+
+    @property
+    def array(self) -> Array:
+        return Array(self.elements, self.bits, self.spacing, self.rows)
+
+    @property
+    def receiver(self) -> Receiver:
+        return Receiver(
+            noise_dbm=self.noise_dbm,
+            step_db=self.step_db,
+            floor_dbm=self.floor_dbm,
+            loss=self.loss,
+            iq=self.iq,
+            best_beams=self.best_beams,
+            report_loss=self.report_loss,
+        )
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        last = self.array.elements - 1
+        if max(self.dead_elements, default=0) > last:
+            raise ValueError(f"dead_elements are counted from 0 to {last}")
+        if self.rays is None and (self.snapshot or self.snapshot_ms or self.broadside_deg):
+            raise ValueError("snapshot, snapshot_ms and broadside_deg need a ray file in `rays`")
+        if isinstance(self.users, list):
+            [(name, times)] = Counter(user.id for user in self.users).most_common(1)
+            if times > 1:
+                raise ValueError(f"the user {name!r} is listed twice")
+        return self
