@@ -82,7 +82,7 @@ class SimSettings(BaseModel):
     users: Users = Field(3, description="A count, or a list of names or of tables with an `id`.")
     snr_db: float = Field(18.0, ge=-60, le=80, description="P/σ²: the SNR from one element.")
     blockage_db: float = Field(30.0, ge=0, le=200, description="What a blocked main path loses.")
-    seed: int = Field(0, ge=0, description="The same seed gives the same cell and readings.")
+    seed: int = Field(21, ge=0, description="The same seed gives the same cell and readings.")
 
     rays: Path | None = Field(None, description="A ray file, in place of the paper's channel.")
     broadside_deg: float | None = Field(
