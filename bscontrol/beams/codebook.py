@@ -17,7 +17,7 @@ Indices = NDArray[np.intp]
 
 @lru_cache(maxsize=64)
 def dft_directions(array: Array) -> tuple[Floats, Floats]:
-    """Where each codeword points: φ along a row (N,), and between rows (N,; 0 on a linear array)."""
+    """Each codeword's φ along a row (N,), and between rows (N,), which is 0 on a linear array."""
     row, column = np.divmod(np.arange(array.elements), array.columns)
     return (2 * column + 1) / array.columns - 1, (2 * row + 1) / array.rows - 1
 
@@ -45,7 +45,8 @@ def dft_neighbours(array: Array) -> Indices:
 
 def best_codewords(rssi: Floats) -> Indices:
     """The strongest codeword (K,) in each user's sweep (K, N), in any unit. NaN never wins."""
-    return np.fmax(rssi, -np.inf).argmax(axis=1)
+    best: Indices = np.fmax(rssi, -np.inf).argmax(axis=1)
+    return best
 
 
 def _key(response: Complexes | None) -> bytes:

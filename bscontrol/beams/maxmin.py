@@ -1,24 +1,322 @@
-"""The max-min designer."""
+"""The max-min designer: the quantized beam that gives the weakest user the most power.
+
+1. With free phases, iterate f = phase(Σ λₖ·phase(hₖᴴf)·hₖ), and move weight λ to the weaker users.
+   A few starts get a few steps each, and the most promising one goes on.
+2. Quantize. Turning every element alike changes no gain, but does change the rounding, so several
+   turns are tried.
+3. Polish by tabu search: step one element by one code, whichever most helps the users who are near
+   the minimum, then leave that element alone for a few moves.
+
+The kernels work in single precision, on real ([0]) and imaginary ([1]) parts held apart, so that
+their loops over elements vectorise.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from numpy import float32
 
+from bscontrol.beams.jit import kernel
+from bscontrol.beams.phasors import Singles, split_phasors
 from hw_drivers.array import Array, Codes, Complexes
+
+_NO_START = np.empty(0, dtype=np.int16)
+_MAX_RATIO = 1e4  # a user this much stronger than the weakest is served by almost any beam
+_MOMENTUM = float32(0.7)  # of each user's phase
+_RATE = float32(0.7)  # at which weight moves
+_TINY = float32(1e-12)
+_ZERO, _ONE, _TWO = float32(0), float32(1), float32(2)
+
+# The rows of a start's state, which has a column per user.
+_WEIGHT, _LEAST_WEIGHT, _SIZE, _HEARD_RE, _HEARD_IM, _AIM_RE, _AIM_IM = range(7)
+
+
+class _Effort(NamedTuple):
+    starts: int
+    trial_steps: int
+    final_steps: int
+    turns: int
+    trial_moves: int
+    final_moves: int
 
 
 def design_maxmin(array: Array, channels: Complexes, start: Codes | None = None) -> Codes:
-    """The beam (N,) that gives the weakest of the channels (K, N) the most power |hᴴf|²."""
-    channels = channels[np.abs(channels).max(axis=1) > 0]
-    if not len(channels):
-        return np.zeros(array.elements, dtype=np.int16)
-    channels = channels / np.abs(channels).max()
-    weights = 1 / (np.abs(channels) ** 2).sum(axis=1)
-    beam = weights @ channels if start is None else array.weights(start)
-    best, best_score = beam, -1.0
-    for _ in range(40):
-        heard = channels.conj() @ np.exp(1j * np.angle(beam))
-        size = np.abs(heard) + 1e-30
-        if size.min() > best_score:
-            best, best_score = beam, size.min()
-        weights = weights * np.sqrt(size.min() / size)
-        beam = (weights * heard / size) @ channels
-    return array.quantize(np.angle(best))
+    """The beam (N,) that maximises the least |hᴴf|² over the channels (K, N), at any scale.
+
+    A channel of zeros is ignored. The result is no worse than the beam `start`, if one is given.
+    """
+    channels = np.ascontiguousarray(channels, np.complex128)
+    if channels.ndim != 2 or channels.shape[1] != array.elements:
+        raise ValueError(
+            f"channels must have shape (users, {array.elements}), not {channels.shape}"
+        )
+    if start is not None and start.shape != (array.elements,):
+        raise ValueError(f"a beam must have {array.elements} codes")
+    codes = np.zeros(array.elements, dtype=np.int16)
+    start = _NO_START if start is None else np.array(start, dtype=np.int16)
+    table, effort = _setup(array.elements, array.bits, len(channels))
+    if not _design(channels, start, table, effort, codes):
+        raise ValueError("a channel is not finite")
+    return codes
+
+
+@lru_cache(maxsize=1024)
+def _setup(elements: int, bits: int, users: int) -> tuple[Singles, tuple[int, ...]]:
+    """The phasors, and how long to search. Many users or coarse codes make a rougher landscape."""
+    crowd = min(max(users - 3, 0), 40)
+    if bits <= 3 or elements <= 16:
+        turns, trial_moves, final_moves = 8, 8, 48 + elements // 4
+    elif users > 3 or bits == 4:
+        turns, trial_moves, final_moves = 4, 0, 16
+    else:
+        turns, trial_moves, final_moves = 1, 0, 4
+    final_moves += min(8 * users * users // elements, 512)
+    effort = _Effort(
+        starts=4,
+        trial_steps=4 + min(crowd, 6),
+        final_steps=12 + 8 * min(crowd, 5) + 2 * crowd,
+        turns=turns,
+        trial_moves=trial_moves,
+        final_moves=final_moves,
+    )
+    return split_phasors(bits), tuple(effort)  # Numba takes a plain tuple much faster
+
+
+@kernel
+def _design(
+    channels: Complexes, start: Codes, table: Singles, effort: tuple[int, ...], codes: Codes
+) -> bool:
+    starts, trial_steps, final_steps, turns, trial_moves, final_moves = effort
+    elements, levels = len(codes), table.shape[1]
+    scaled = np.empty((2, len(channels), elements), dtype=float32)
+    states = np.empty((starts, 7, len(channels)), dtype=float32)
+    users = _normalise(channels, scaled, states[0, _WEIGHT])
+    if users <= 0:
+        return users == 0
+
+    beams = np.empty((2, 2, elements), dtype=float32)
+    beam, best_beam = beams[0], beams[1]
+    terms = np.empty((2, users, elements), dtype=float32)
+    heard = np.empty((2, users), dtype=float32)
+    trial = np.empty((2, elements), dtype=np.int16)
+    record = -_ONE
+    if len(start):
+        for n in range(elements):
+            trial[0, n] = start[n] & (levels - 1)
+        record = _polish(scaled, table, final_moves, trial, terms, heard, beam, codes, record)
+
+    leader, lead, free_record = 0, -_ONE, -_ONE
+    for index in range(starts - 1, -1, -1):
+        state = states[index]
+        for k in range(users):
+            if index == 0 and len(start):
+                re, im = heard[0, k], heard[1, k]
+            else:  # scattered phases, the same on every call
+                angle = float32((index * (0.618 * k + 0.414) + 0.755 * k) * k % 1 * 2 * np.pi)
+                re, im = np.cos(angle), np.sin(angle)
+            scale = _ONE / np.sqrt(re * re + im * im + _TINY)
+            weight = states[0, _WEIGHT, k]
+            state[_WEIGHT, k], state[_LEAST_WEIGHT, k] = weight, weight * float32(1e-3 / users)
+            state[_HEARD_RE, k], state[_HEARD_IM, k] = re * scale, im * scale
+            state[_AIM_RE, k], state[_AIM_IM, k] = re * scale * weight, im * scale * weight
+        promise, free_record = _iterate(
+            scaled, users, trial_steps, state, beam, best_beam, free_record
+        )
+        if promise > lead:
+            leader, lead = index, promise
+    _iterate(scaled, users, final_steps, states[leader], beam, best_beam, free_record)
+
+    for n in range(elements):
+        best_beam[0, n] = _turns(best_beam[0, n], best_beam[1, n]) * float32(levels)
+    for turn in range(turns):
+        shift = float32(levels + (0.5 + turn / turns))
+        for n in range(elements):
+            trial[0, n] = np.int32(best_beam[0, n] + shift) & (levels - 1)
+        record = _polish(scaled, table, trial_moves, trial, terms, heard, beam, codes, record)
+    for n in range(elements):
+        trial[0, n] = codes[n]
+    _polish(scaled, table, final_moves, trial, terms, heard, beam, codes, record)
+    return True
+
+
+@kernel
+def _normalise(channels: Complexes, scaled: Singles, weights: Singles) -> int:
+    """Copy the channels that are not zero, scaled so that the weakest has length 1.
+
+    Returns how many there are, or −1 if one is not finite. `weights` gets each one's 1/‖h‖².
+    """
+    elements = channels.shape[1]
+    lengths = np.empty((2, len(channels)))
+    users, weakest = 0, np.inf
+    for k in range(len(channels)):
+        size = 0.0  # at most the largest part, so that nothing below overflows
+        for n in range(elements):
+            size += abs(channels[k, n].real) * 2.0**-11 + abs(channels[k, n].imag) * 2.0**-11
+        if not size < np.inf:
+            return -1
+        if size < 1e-305:
+            continue
+        power, shrink = _ZERO, 1 / size
+        for n in range(elements):
+            re, im = float32(channels[k, n].real * shrink), float32(channels[k, n].imag * shrink)
+            scaled[0, users, n], scaled[1, users, n] = re, im
+            power += re * re + im * im
+        lengths[0, users] = np.sqrt(power)
+        lengths[1, users] = size * (lengths[0, users] * 2.0**-12)
+        weakest = min(weakest, lengths[1, users])
+        users += 1
+    for k in range(users):
+        ratio = min(lengths[1, k] / weakest, _MAX_RATIO)
+        weights[k] = 1 / (ratio * ratio)
+        scale = float32(ratio / lengths[0, k])
+        for n in range(elements):
+            scaled[0, k, n] *= scale
+            scaled[1, k, n] *= scale
+    return users
+
+
+@kernel
+def _iterate(
+    channels: Singles,
+    users: int,
+    steps: int,
+    state: Singles,
+    beam: Singles,
+    best_beam: Singles,
+    record: float32,
+) -> tuple[float32, float32]:
+    """Advance one start, and keep in `best_beam` any beam whose least |hᴴf| beats `record`.
+
+    Returns the λ-weighted mean of |hᴴf|, which is about where the start will end, and the record.
+    """
+    elements = channels.shape[2]
+    mean = _ZERO
+    for _ in range(steps):
+        for n in range(elements):
+            beam[0, n], beam[1, n] = _TINY, _ZERO
+        for k in range(users):
+            re, im = state[_AIM_RE, k], state[_AIM_IM, k]
+            for n in range(elements):
+                beam[0, n] += re * channels[0, k, n] - im * channels[1, k, n]
+                beam[1, n] += re * channels[1, k, n] + im * channels[0, k, n]
+        for n in range(elements):
+            scale = _ONE / np.sqrt(beam[0, n] ** 2 + beam[1, n] ** 2 + _TINY * _TINY * _TINY)
+            beam[0, n] *= scale
+            beam[1, n] *= scale
+
+        least, total, mean = float32(np.inf), _ZERO, _ZERO
+        for k in range(users):
+            re, im = _TINY, _ZERO
+            for n in range(elements):
+                re += channels[0, k, n] * beam[0, n] + channels[1, k, n] * beam[1, n]
+                im += channels[0, k, n] * beam[1, n] - channels[1, k, n] * beam[0, n]
+            size = np.sqrt(re * re + im * im) + _TINY
+            re, im = re / size, im / size
+            state[_AIM_RE, k] = re + _MOMENTUM * (re - state[_HEARD_RE, k])
+            state[_AIM_IM, k] = im + _MOMENTUM * (im - state[_HEARD_IM, k])
+            state[_HEARD_RE, k], state[_HEARD_IM, k], state[_SIZE, k] = re, im, size
+            least = min(least, size)
+            total += state[_WEIGHT, k]
+            mean += state[_WEIGHT, k] * size
+        mean /= total
+        if least > record:
+            record = least
+            for n in range(elements):
+                best_beam[0, n], best_beam[1, n] = beam[0, n], beam[1, n]
+
+        for k in range(users):
+            both, lack = mean + state[_SIZE, k], _RATE * (mean - state[_SIZE, k])
+            weight = state[_WEIGHT, k] * (both + lack) / (total * (both - lack))
+            state[_WEIGHT, k] = weight = max(weight, state[_LEAST_WEIGHT, k])
+            scale = weight / np.sqrt(state[_AIM_RE, k] ** 2 + state[_AIM_IM, k] ** 2 + _TINY)
+            state[_AIM_RE, k] *= scale
+            state[_AIM_IM, k] *= scale
+    return mean, record
+
+
+@kernel
+def _turns(re: float32, im: float32) -> float32:
+    """atan2(im, re)/2π within 0.0003, by arithmetic that vectorises."""
+    ratio = (abs(im) - abs(re)) / (abs(im) + abs(re) + _TINY)
+    lean = float32(0.04) + float32(0.0106) * abs(ratio)
+    turns = float32(0.125) + ratio * (float32(0.125) + (_ONE - abs(ratio)) * lean)
+    turns = float32(0.5) - turns if re < 0 else turns
+    return -turns if im < 0 else turns
+
+
+@kernel
+def _polish(
+    channels: Singles,
+    table: Singles,
+    moves: int,
+    trial: Codes,
+    terms: Singles,
+    heard: Singles,
+    cost: Singles,
+    codes: Codes,
+    record: float32,
+) -> float32:
+    """Search from the beam `trial[0]`, and keep in `codes` any whose least power beats `record`.
+
+    `trial[1]` holds the move at which each element is free again, `terms` each element's share of
+    each user's signal, and `heard` their sums. Returns the record.
+    """
+    _, users, elements = terms.shape
+    for n in range(elements):
+        cost[0, n], cost[1, n], trial[1, n] = table[0, trial[0, n]], table[1, trial[0, n]], 0
+    least = float32(np.inf)
+    for k in range(users):
+        re, im = _ZERO, _ZERO
+        for n in range(elements):
+            terms[0, k, n] = channels[0, k, n] * cost[0, n] + channels[1, k, n] * cost[1, n]
+            terms[1, k, n] = channels[0, k, n] * cost[1, n] - channels[1, k, n] * cost[0, n]
+        for n in range(elements):
+            re += terms[0, k, n]
+            im += terms[1, k, n]
+        heard[0, k], heard[1, k] = re, im
+        least = min(least, re * re + im * im)
+
+    # One code up or down multiplies a term by 1 + shrink ± j·swing.
+    shrink, swing = table[0, 1] - _ONE, table[1, 1]
+    reach = np.sqrt(-_TWO * shrink / float32(elements))  # what one move can add to an amplitude
+    peak = _ZERO
+    for move in range(moves + 1):
+        if least > record:
+            record = least
+            for n in range(elements):
+                codes[n] = trial[0, n]
+        if move == moves:
+            break
+
+        # A move costs the squares of the users' shortfalls from a goal just beyond the best yet.
+        peak = max(peak, least)
+        goal = (np.sqrt(peak) + reach) ** 2
+        for n in range(elements):
+            cost[0, n] = cost[1, n] = float32(np.inf) if trial[1, n] > move else _ZERO
+        for k in range(users):
+            re, im = heard[0, k], heard[1, k]
+            gap = goal - re * re - im * im
+            for n in range(elements):
+                p, q = terms[0, k, n], terms[1, k, n]
+                even = gap - _TWO * shrink * (p * (re - p) + q * (im - q))
+                odd = _TWO * swing * (re * q - im * p)
+                cost[0, n] += max(even + odd, _ZERO) ** 2
+                cost[1, n] += max(even - odd, _ZERO) ** 2
+        chosen, lowest = 0, float32(np.inf)
+        for n in range(elements):
+            if min(cost[0, n], cost[1, n]) < lowest:
+                chosen, lowest = n, min(cost[0, n], cost[1, n])
+
+        step = 1 if cost[0, chosen] <= cost[1, chosen] else -1
+        trial[0, chosen] = (trial[0, chosen] + step) & (table.shape[1] - 1)
+        trial[1, chosen] = move + 2 + (move * 2654435761 >> 7) % 6  # uneven, to break cycles
+        least, twist = float32(np.inf), swing * float32(step)
+        for k in range(users):
+            p, q = terms[0, k, chosen], terms[1, k, chosen]
+            re, im = shrink * p - twist * q, shrink * q + twist * p
+            terms[0, k, chosen], terms[1, k, chosen] = p + re, q + im
+            heard[0, k] += re
+            heard[1, k] += im
+            least = min(least, heard[0, k] ** 2 + heard[1, k] ** 2)
+    return record

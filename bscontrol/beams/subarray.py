@@ -6,12 +6,11 @@ the search, and a phase factor adds a whole number of codes, so the search score
 that is sent.
 """
 
-from functools import cache
-
 import numpy as np
 
 from bscontrol.beams.codebook import Indices
 from bscontrol.beams.jit import kernel
+from bscontrol.beams.phasors import phasors
 from hw_drivers.array import Array, Codes, Complexes, Floats
 
 _NO_ROWS = np.empty(0)
@@ -39,7 +38,7 @@ def design_subarray(
         _NO_ROWS if up is None or array.rows == 1 else np.ascontiguousarray(up, np.float64),
         np.ascontiguousarray(gains, np.float64),
         _NO_RESPONSE if response is None else np.ascontiguousarray(response, np.complex128),
-        _phasors(array.bits),
+        phasors(array.bits),
         array.rows,
         1 << min(phase_factor_bits, array.bits),
         max_iterations,
@@ -55,25 +54,20 @@ def design_subarray(
     return codes
 
 
-@cache
-def _phasors(bits: int) -> Complexes:
-    return np.asarray(np.exp(2j * np.pi * np.arange(1 << bits) / (1 << bits)), np.complex128)
-
-
 @kernel
 def _design(
     across: Floats,
     up: Floats,
     gains: Floats,
     response: Complexes,
-    phasors: Complexes,
+    table: Complexes,
     rows: int,
     factors: int,
     max_iterations: int,
     codes: Codes,
 ) -> int:
     """Fill `codes`, and return the number of directions: 0 if the input is unusable."""
-    users, elements, levels = len(across), len(codes), len(phasors)
+    users, elements, levels = len(across), len(codes), len(table)
     columns = elements // rows
     if users == 0 or len(gains) != users or (len(up) != 0 and len(up) != users):
         return 0
@@ -114,9 +108,7 @@ def _design(
                 phase -= np.arctan2(response[element].imag, response[element].real) / (2 * np.pi)
             code = int(np.floor(phase * levels + (0.5 + _TIE_BREAK))) & (levels - 1)
             codes[element] = code
-            radiated[element] = (
-                phasors[code] * response[element] if len(response) else phasors[code]
-            )
+            radiated[element] = table[code] * response[element] if len(response) else table[code]
             element, column, turn = element + 1, column + 1, turn + step
             if column == columns:
                 column, turn = 0, turn + rise - columns * step
@@ -135,7 +127,7 @@ def _design(
                     column, path = 0, row_start
             heard[part, user] = total
 
-    _search(heard, users, count, phasors, factors, max_iterations, parts)
+    _search(heard, users, count, table, factors, max_iterations, parts)
     element = 0
     for part in range(count):
         for _ in range(parts[part, 1]):
@@ -180,13 +172,13 @@ def _search(
     heard: Complexes,
     users: int,
     count: int,
-    phasors: Complexes,
+    table: Complexes,
     factors: int,
     max_iterations: int,
     parts: Indices,
 ) -> None:
     """Give each sub-array but the first its best phase factor, in turn, until none gains."""
-    levels = len(phasors)
+    levels = len(table)
     stride = levels // factors
     first = (levels + stride + 1) // 2  # π(−1 + 1/2^M) as a code; a tie goes up
     for user in range(users):
@@ -201,18 +193,18 @@ def _search(
         best = 0.0
         for part in range(1, count):
             for user in range(users):
-                heard[count, user] -= heard[part, user] * phasors[parts[part, 2]]
+                heard[count, user] -= heard[part, user] * table[parts[part, 2]]
             best = -1.0
             for factor in range(factors):
                 code = (first + factor * stride) & (levels - 1)
                 weakest = np.inf
                 for user in range(users):
-                    total = heard[count, user] + heard[part, user] * phasors[code]
+                    total = heard[count, user] + heard[part, user] * table[code]
                     weakest = min(weakest, total.real * total.real + total.imag * total.imag)
                 if weakest > best:
                     best, parts[part, 2] = weakest, code
             for user in range(users):
-                heard[count, user] += heard[part, user] * phasors[parts[part, 2]]
+                heard[count, user] += heard[part, user] * table[parts[part, 2]]
         if best <= reached * (1 + 1e-12):
             break
         reached = best
