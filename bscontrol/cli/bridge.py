@@ -1,0 +1,215 @@
+"""bscontrol bridge"""
+
+import asyncio
+import logging
+import signal
+import sys
+import tomllib
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+import uvloop
+from pydantic import BaseModel, ValidationError
+
+from hw_drivers.boards.adapter import Adapter, AdapterDriver
+from hw_drivers.bridge.rig import Rig
+from hw_drivers.bridge.server import Bridge
+from hw_drivers.bridge.settings import DEFAULT_COMMAND, DEFAULT_FEED, BridgeSettings
+from hw_drivers.sim.driver import SimDriver
+from hw_drivers.sim.settings import SimSettings
+from hw_drivers.text import FileError, read_text
+
+ModelT = TypeVar("ModelT", bound=BaseModel)
+
+_BUILT_IN = {"adar1000": "hw_drivers.boards.adar1000:Adar1000"}
+
+
+def _flag(panel: str, text: str, *names: str, default: str | bool = False) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, show_default=default)
+
+
+def _sim(field: str, *names: str) -> Any:
+    info = SimSettings.model_fields[field]
+    default = str(info.default) if info.default else False
+    return _flag("Simulator", info.description or "", *names, default=default)
+
+
+_link, _wire, _read = partial(_flag, "Link"), partial(_flag, "Wiring"), partial(_flag, "Receivers")
+
+
+def bridge(
+    board: Annotated[str, typer.Argument(help="sim, adar1000, or your adapter as module:Class.")],
+    config: Annotated[
+        Path | None, typer.Option(help="A TOML file of these settings. Flags override it.")
+    ] = None,
+    option: Annotated[
+        list[str] | None,
+        typer.Option("--option", "-o", help="NAME=VALUE, for the adapter or the simulator."),
+    ] = None,
+    command: Annotated[str | None, _link("Where commands arrive.", default=DEFAULT_COMMAND)] = None,
+    feed: Annotated[str | None, _link("The controller's feed.", default=DEFAULT_FEED)] = None,
+    feed_socket: Annotated[str | None, _link("push or pub.", default="push")] = None,
+    key: Annotated[Path | None, _link("Use CURVE, with this .key_secret file.")] = None,
+    peer: Annotated[Path | None, _link("The controller's .key file.")] = None,
+    allow: Annotated[list[Path] | None, _link("A further .key file or folder to admit.")] = None,
+    allow_plain: Annotated[
+        bool | None, _link("Bind beyond loopback without CURVE.", "--allow-plain")
+    ] = None,
+    order: Annotated[
+        str | None, _wire("The channel of each element, such as 3,4,1,2; or reversed.")
+    ] = None,
+    phase_sign: Annotated[int | None, _wire("-1 if the beam points at the mirror angle.")] = None,
+    offsets_deg: Annotated[str | None, _wire("The phase that each element adds: 0,12,…")] = None,
+    settle_ms: Annotated[float | None, _wire("Wait this long before a probe is measured.")] = None,
+    meter: Annotated[
+        list[str] | None, _read("USER=ENDPOINT of a GNU Radio PUB sink that streams dBm.")
+    ] = None,
+    on_air: Annotated[str | None, _read("Publish here which beam is on air.")] = None,
+    dwell_ms: Annotated[float | None, _read("Then hold it this long.", default="10")] = None,
+    elements: Annotated[int | None, _sim("elements")] = None,
+    bits: Annotated[int | None, _sim("bits")] = None,
+    spacing: Annotated[float | None, _sim("spacing")] = None,
+    rows: Annotated[int | None, _sim("rows")] = None,
+    max_beams: Annotated[int | None, _sim("max_beams")] = None,
+    users: Annotated[str | None, _flag("Simulator", "A count, or names: a,b", default="3")] = None,
+    snr_db: Annotated[float | None, _sim("snr_db", "--snr-db", "--snr")] = None,
+    seed: Annotated[int | None, _sim("seed")] = None,
+    rays: Annotated[Path | None, _sim("rays")] = None,
+    broadside_deg: Annotated[
+        float | None, _sim("broadside_deg", "--broadside-deg", "--broadside")
+    ] = None,
+    snapshot: Annotated[int | None, _sim("snapshot")] = None,
+    snapshot_ms: Annotated[float | None, _sim("snapshot_ms")] = None,
+    noise_dbm: Annotated[float | None, _sim("noise_dbm")] = None,
+    step_db: Annotated[float | None, _sim("step_db")] = None,
+    floor_dbm: Annotated[float | None, _sim("floor_dbm")] = None,
+    loss: Annotated[float | None, _sim("loss")] = None,
+    iq: Annotated[bool | None, _sim("iq", "--iq")] = None,
+    offsets: Annotated[Path | None, _sim("offsets")] = None,
+) -> None:
+    """Offer a board to the controller over ZeroMQ."""
+    flags = {name: value for name, value in locals().items() if value is not None}
+    table = _read_config(config) if config else {}
+    for name in ("command", "feed", "feed_socket", "allow_plain", "on_air", "dwell_ms"):
+        if name in flags:
+            table[name] = flags[name]
+    if order:
+        flags["order"] = order if order == "reversed" else order.split(",")
+    if offsets_deg:
+        flags["offsets_deg"] = offsets_deg.split(",")
+    if users:
+        flags["users"] = int(users) if users.isdecimal() else users.strip(",").split(",")
+    _overlay(table, "wiring", flags, ("order", "phase_sign", "offsets_deg", "settle_ms"))
+    _overlay(table, "curve", flags, ("key", "peer", "allow"))
+    if meter:
+        table["meters"] = [{"user": user, "endpoint": at} for user, at in map(_assignment, meter)]
+
+    # Whatever is not about the link or the rig is for the board itself.
+    own = {name: table.pop(name) for name in list(table) if name not in BridgeSettings.model_fields}
+    own |= {name: flags[name] for name in SimSettings.model_fields if name in flags}
+    own |= {name: _typed(value) for name, value in map(_assignment, option or [])}
+    settings = _validated(BridgeSettings, table)
+    logging.basicConfig(format="%(asctime)s %(message)s")
+    if board == "sim":
+        rig = Rig(SimDriver(_validated(SimSettings, own)), settings)
+    else:
+        rig = _adapter_rig(board, own, settings)
+    uvloop.run(_serve(board, rig, settings))
+
+
+def _adapter_rig(board: str, options: dict[str, Any], settings: BridgeSettings) -> Rig:
+    kind = _import_adapter(board)
+    driver = AdapterDriver(partial(kind, **options), board)
+    measures = hasattr(kind, "measure")
+    if not (measures or settings.meters or settings.on_air):
+        logging.warning("no receiver will learn of a sweep: see --meter and --on-air")
+    return Rig(driver, settings, [driver] if measures else [])
+
+
+async def _serve(name: str, rig: Rig, settings: BridgeSettings) -> None:
+    loop, task = asyncio.get_running_loop(), asyncio.current_task()
+    assert task
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, task.cancel)
+    try:
+        async with Bridge(rig, settings) as served:
+            board = served.board
+            if board is None:
+                raise ValueError(served.reason)
+            on_air = f" on_air={rig.on_air_address}" if rig.on_air_address else ""
+            print(
+                f"ready: {name}, {board.elements} elements of {board.bits} bits, "
+                f"command={served.command.address} feed={served.feed.address}{on_air}",
+                flush=True,
+            )
+            await asyncio.Event().wait()
+    except asyncio.CancelledError:
+        pass
+
+
+def _import_adapter(board: str) -> Callable[..., Adapter]:
+    module, _, name = _BUILT_IN.get(board, board).rpartition(":")
+    if not (module and name):
+        raise ValueError(f"unknown board {board!r}: give sim, adar1000 or module:Class")
+    sys.path.insert(0, str(Path.cwd()))
+    try:
+        kind: Callable[..., Adapter] = getattr(import_module(module.removesuffix(".py")), name)
+    except Exception as error:
+        raise ValueError(f"cannot load {board}: {type(error).__name__}: {error}") from None
+    return kind
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    """Paths in the file are taken from the file's folder."""
+    try:
+        table = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise FileError(path, None, str(error)) from None
+
+    def beside(value: object) -> object:
+        if isinstance(value, list):
+            return [beside(entry) for entry in value]
+        return str(path.parent / value) if isinstance(value, str) else value
+
+    table |= {name: beside(table[name]) for name in ("rays", "offsets") if name in table}
+    if isinstance(curve := table.get("curve"), dict):
+        table["curve"] = {name: beside(value) for name, value in curve.items()}
+    return table
+
+
+def _overlay(
+    table: dict[str, Any], key: str, flags: dict[str, Any], names: tuple[str, ...]
+) -> None:
+    given = {name: flags[name] for name in names if name in flags}
+    if given and isinstance(table.setdefault(key, {}), dict):
+        table[key] |= given
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise ValueError(f"write NAME=VALUE, not {text!r}")
+    return name, value
+
+
+def _typed(value: str) -> object:
+    """A number, truth value or list as TOML writes them. Anything else is text."""
+    try:
+        return tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return value
+
+
+def _validated(model: type[ModelT], table: dict[str, Any]) -> ModelT:
+    try:
+        return model.model_validate(table)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        place = ".".join(str(step) for step in fault["loc"] if "[" not in str(step))
+        text = "unknown setting" if fault["type"] == "extra_forbidden" else fault["msg"]
+        text = text.removeprefix("Value error, ")
+        raise ValueError(f"{place}: {text}" if place else text) from None

@@ -1,0 +1,179 @@
+"""A driver made from a small synchronous class that writes phases and latches them."""
+
+import asyncio
+import contextlib
+import math
+import queue
+import secrets
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from typing import Any, Protocol, TypeVar
+
+from hw_drivers import limits
+from hw_drivers.array import Array, Codes
+from hw_drivers.bridge.receivers import OnAir
+from hw_drivers.bridge.rig import checked
+from hw_drivers.driver import (
+    Board,
+    BoardDownError,
+    BoardRefusedError,
+    BoardTimeoutError,
+    DriverError,
+    Listener,
+)
+
+ResultT = TypeVar("ResultT")
+
+_OPEN_SECONDS = 60.0
+_CLOSE_SECONDS = 1.0
+_RETRY_SECONDS = 0.25
+
+
+class Adapter(Protocol):
+    """Every call is made on one thread, that of the constructor.
+
+    An adapter may also have `measure() -> {user: dBm}`, if it can read a receiver, and `close()`.
+    """
+
+    elements: int
+    bits: int
+
+    def write(self, codes: list[int]) -> None:
+        """Stage one phase per channel: code c is c·360/2^bits degrees."""
+
+    def latch(self) -> None:
+        """Put the staged phases on air."""
+
+
+class AdapterDriver:
+    """After an exception the adapter is closed and built anew, which counts as a restart."""
+
+    def __init__(self, build: Callable[[], Adapter], name: str, timeout: float = 5.0) -> None:
+        self._build = build
+        self._name = name
+        self._timeout = timeout
+        self._adapter: Any = None  # touched by the adapter's thread alone
+        self._board: Board | None = None
+        self._reason = f"{name} is not open"
+        self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
+        self._jobs = queue.SimpleQueue()
+        self._thread: threading.Thread | None = None
+        self._reviver: asyncio.Task[None] | None = None
+
+    async def open(self, listener: Listener) -> None:
+        """Raises DriverError if the adapter cannot be built, since its options may be wrong."""
+        self._listener = listener
+        # Not an executor's thread: a call that hangs must not keep the process from ending.
+        self._thread = threading.Thread(target=self._work, name="adapter", daemon=True)
+        self._thread.start()
+        try:
+            await self._boot()
+        except BaseException:
+            await self.close()
+            raise
+
+    async def sweep(self, sweep_id: int, beams: Codes) -> None:
+        for beam in checked(self._linked(), beams, dimensions=2):
+            await self.apply(beam)
+
+    async def apply(self, codes: Codes) -> None:
+        beam = checked(self._linked(), codes, dimensions=1).tolist()
+
+        def write_and_latch() -> None:
+            self._adapter.write(beam)
+            self._adapter.latch()
+
+        await self._command("writing a beam", write_and_latch)
+
+    async def measure(self, on_air: OnAir) -> Mapping[str, float]:
+        def read() -> dict[str, float]:
+            powers = self._adapter.measure() if hasattr(self._adapter, "measure") else {}
+            return {str(user): float(dbm) for user, dbm in powers.items() if dbm is not None}
+
+        # The controller judges the unit. JSON has no infinity, and −∞ is how silence reads in dB.
+        powers = await self._command("measure(), which must return {user: dBm},", read)
+        return {user: limits.MIN_DBM if dbm == -math.inf else dbm for user, dbm in powers.items()}
+
+    async def close(self) -> None:
+        self._board, self._reason = None, f"{self._name} is closed"
+        if self._reviver:
+            self._reviver.cancel()
+            await asyncio.wait([self._reviver])
+        if self._thread:
+            with contextlib.suppress(DriverError):
+                await self._call("closing", self._release, _CLOSE_SECONDS)
+            self._thread = None
+            self._jobs.put(None)
+
+    def _linked(self) -> Board:
+        if self._board is None:
+            raise BoardDownError(self._reason)
+        return self._board
+
+    async def _boot(self) -> None:
+        array = await self._call("opening", self._rebuild, _OPEN_SECONDS)
+        self._board = Board(array.elements, array.bits, limits.MAX_PROBES, secrets.token_hex(4))
+        self._listener.linked(self._board)
+
+    async def _revive(self) -> None:
+        while self._board is None:
+            await asyncio.sleep(_RETRY_SECONDS)
+            try:
+                await self._boot()
+            except DriverError as error:
+                if str(error) != self._reason:
+                    self._unlink(error)
+
+    def _unlink(self, error: DriverError) -> None:
+        self._board, self._reason = None, str(error)
+        self._listener.unlinked(self._reason)
+
+    async def _command(self, doing: str, job: Callable[[], ResultT]) -> ResultT:
+        self._linked()
+        try:
+            return await self._call(doing, job, self._timeout)
+        except DriverError as error:
+            self._unlink(error)
+            self._reviver = asyncio.create_task(self._revive())
+            raise
+
+    async def _call(self, doing: str, job: Callable[[], ResultT], seconds: float) -> ResultT:
+        future: Future[ResultT] = Future()
+        self._jobs.put((future, job))
+        try:
+            async with asyncio.timeout(seconds):
+                return await asyncio.wrap_future(future)
+        except TimeoutError:
+            raise BoardTimeoutError(f"{self._name}: {doing} took over {seconds:g} s") from None
+        except _AdapterError as error:
+            raise BoardRefusedError(f"{self._name}: {doing} failed: {error}") from error.__cause__
+
+    def _work(self) -> None:
+        while entry := self._jobs.get():
+            future, job = entry
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(job())
+                except (Exception, SystemExit) as cause:
+                    error = _AdapterError(f"{type(cause).__name__}: {cause}")
+                    error.__cause__ = cause
+                    future.set_exception(error)
+
+    def _rebuild(self) -> Array:
+        with contextlib.suppress(Exception):  # it has failed already, and may well fail again
+            self._release()
+        self._adapter = self._build()
+        needed = ("elements", "bits", "write", "latch")
+        if missing := [name for name in needed if not hasattr(self._adapter, name)]:
+            raise TypeError(f"an adapter needs {', '.join(needed)}, but this lacks {missing[0]}")
+        return Array(int(self._adapter.elements), int(self._adapter.bits))
+
+    def _release(self) -> None:
+        adapter, self._adapter = self._adapter, None
+        if hasattr(adapter, "close"):
+            adapter.close()
+
+
+class _AdapterError(Exception):
+    """Whatever an adapter raised, wrapped so that its TimeoutError is not taken for ours."""

@@ -1,0 +1,101 @@
+"""Requests to a board and its replies, with no I/O."""
+
+import hashlib
+from functools import cache
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, ValidationError
+from pydantic_core import from_json
+
+from hw_drivers import limits
+from hw_drivers.array import Array, Codes
+from hw_drivers.bridge.messages import Message, MessageError, PerBeam, SweepId, explain, only_frame
+
+VERSION = 1
+UNKNOWN_TABLE = "unknown table"
+
+_ENVELOPE_BYTES = 1024  # room for everything in a sweep but its beams
+
+Beam = Annotated[list[int], Field(max_length=limits.MAX_ELEMENTS, fail_fast=True)]
+Token = Annotated[str, Field(max_length=256)]
+MessageT = TypeVar("MessageT", bound=Message)
+
+
+class Request(Message):
+    v: Literal[1]
+    id: int
+    op: Literal["hello", "sweep", "apply"]
+    controller: Token | None = None  # its ids only rise
+    sweep: SweepId | None = None
+    timeout_ms: float | None = Field(None, gt=0, le=1e9)  # a `busy` note starts it anew
+    table: Token | None = None
+    beams: PerBeam[Beam] | None = None
+    codes: Beam | None = None
+
+
+class Reply(Message):
+    ok: bool
+    boot: str = Field(max_length=4096)
+    error: str | None = None
+    table: str | None = None
+    codes: Beam | None = None
+
+
+class Hello(Message):
+    """What a reply to `hello` adds."""
+
+    elements: int = Field(ge=limits.MIN_ELEMENTS, le=limits.MAX_ELEMENTS)
+    bits: int = Field(ge=1, le=limits.MAX_BITS)
+    max_beams: int = Field(ge=1)
+
+
+def decode(frames: list[bytes]) -> dict[str, Any]:
+    """The fields of a message, unchecked, so that a faulty one can still be matched by its id."""
+    frame = only_frame(frames)
+    try:
+        fields = from_json(frame)
+    except ValueError as error:
+        raise MessageError("malformed", f"invalid JSON: {error}") from None
+    if not isinstance(fields, dict):
+        raise MessageError("malformed", "a message is a JSON object")
+    return fields
+
+
+def validate(kind: type[MessageT], fields: dict[str, Any]) -> MessageT:
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        raise explain(error) from None
+
+
+def digest(beams: Codes) -> str:
+    hasher = hashlib.sha256(repr(beams.shape).encode() + beams.dtype.char.encode())
+    hasher.update(np.ascontiguousarray(beams).data)
+    return hasher.hexdigest()[:32]
+
+
+def beams_that_fit(array: Array) -> int:
+    """How many beams one message can hold."""
+    beam_bytes = array.elements * _numerals(array.levels).itemsize + len("[,")
+    return min((limits.MAX_MESSAGE_BYTES - _ENVELOPE_BYTES) // beam_bytes, limits.MAX_PROBES)
+
+
+def encode_beams(array: Array, beams: Codes) -> bytes:
+    """Checked beams (P, N) as JSON.
+
+    Numerals padded to one width are looked up in a table, so no code becomes a Python object.
+    """
+    numerals = _numerals(array.levels)
+    text = np.empty((len(beams), array.elements * numerals.itemsize + 2), dtype=np.uint8)
+    text[:, 0] = ord("[")
+    text[:, 1:-1] = np.ascontiguousarray(numerals.take(beams)).view(np.uint8)
+    text[:, -2:] = ord("]"), ord(",")
+    return b"[%s]" % text.reshape(-1)[:-1].data
+
+
+@cache
+def _numerals(levels: int) -> NDArray[np.bytes_]:
+    width = len(str(levels - 1))
+    return np.array([b"%*d," % (width, code) for code in range(levels)])

@@ -1,0 +1,132 @@
+"""The driver for a board in another process."""
+
+import asyncio
+
+import numpy as np
+import zmq
+from pydantic_core import to_json
+
+from hw_drivers.array import Array, Codes
+from hw_drivers.bridge import commands
+from hw_drivers.bridge.link import Link
+from hw_drivers.bridge.messages import MessageError, decode_report
+from hw_drivers.bridge.recent import Recent
+from hw_drivers.bridge.rig import Rig, checked
+from hw_drivers.bridge.settings import ZmqSettings
+from hw_drivers.bridge.sockets import Sockets
+from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Listener
+
+_KNOWN_TABLES = 64
+_INLINE_CODES = 2**17  # more than these take over a millisecond to hash and to encode
+
+
+class ZmqDriver(Rig):
+    def __init__(self, settings: ZmqSettings) -> None:
+        self._remote = _RemoteBoard(settings)
+        super().__init__(self._remote, settings)
+
+    @property
+    def feed_address(self) -> str:
+        """Once open: where the feed is, with the port that the system picked for *."""
+        return self._remote.feed.address
+
+
+class _RemoteBoard:
+    def __init__(self, settings: ZmqSettings) -> None:
+        self._settings = settings
+        self._sockets: Sockets | None = None
+        self._link: Link | None = None
+        self._stored: Recent[bool] = Recent(_KNOWN_TABLES)
+        self._stored_boot = ""
+
+    async def open(self, listener: Listener) -> None:
+        settings, keys = self._settings, self._settings.load_keys()
+        self._listener = listener
+        self._sockets = Sockets(keys, listener.dropped)
+        try:
+            self.feed = self._sockets.open(
+                zmq.SUB if settings.feed_socket == "sub" else zmq.PULL,
+                settings.feed_endpoint,
+                self._on_report,
+                server_key=keys.feed_peer if keys else None,
+            )
+            timeout, peer = settings.command_timeout_ms / 1000, keys.peer if keys else None
+            self._link = Link(self._sockets, settings.command_endpoint, listener, timeout, peer)
+        except BaseException:
+            await self.close()
+            raise
+
+    async def sweep(self, sweep_id: int, beams: Codes) -> None:
+        link = self._opened()
+        board = await link.turn()
+        if board.boot != self._stored_boot:
+            self._stored, self._stored_boot = Recent(_KNOWN_TABLES), board.boot
+        large = beams.size > _INLINE_CODES
+        fields = b',"sweep":%d,"timeout_ms":%d' % (sweep_id, self._settings.command_timeout_ms)
+        table = None
+        if self._settings.stored_tables:
+            digest = commands.digest
+            table = await asyncio.to_thread(digest, beams) if large else digest(beams)
+            fields += b',"table":"%s"' % table.encode()
+        if table and self._stored.get(table):
+            await link.turn()
+            reply = await link.request("sweep", fields, len(beams))
+            if reply.ok:
+                return
+            self._stored.forget(table)
+            if reply.error != commands.UNKNOWN_TABLE:
+                raise link.refusal("sweep", reply)
+
+        text = await asyncio.to_thread(_encode, board, beams) if large else _encode(board, beams)
+        await link.turn()
+        reply = await link.request("sweep", b'%s,"beams":%s' % (fields, text), len(beams))
+        if not reply.ok:
+            raise link.refusal("sweep", reply)
+        if table and reply.table == table:
+            self._stored.keep(table, True)
+
+    async def apply(self, codes: Codes) -> None:
+        link = self._opened()
+        sent = checked(await link.turn(), codes, dimensions=1).tolist()
+        reply = await link.request("apply", b',"codes":%s' % to_json(sent))
+        if not reply.ok:
+            raise link.refusal("apply", reply)
+        if reply.codes is not None and reply.codes != sent:
+            raise BoardRefusedError(f"{link.name} {_difference(sent, reply.codes)}")
+
+    async def close(self) -> None:
+        link, self._link, sockets, self._sockets = self._link, None, self._sockets, None
+        try:
+            if link:
+                await link.close()
+        finally:
+            if sockets:
+                await sockets.close()
+
+    def _opened(self) -> Link:
+        if self._link is None:
+            raise BoardDownError(f"the link to the board at {self._settings.command} is not open")
+        return self._link
+
+    def _on_report(self, frames: list[bytes]) -> None:
+        try:
+            report = decode_report(frames)
+        except MessageError as error:
+            self._listener.dropped(error.cause, str(error))
+        else:
+            self._listener.reported(report)
+
+
+def _encode(board: Board, beams: Codes) -> bytes:
+    array = Array(board.elements, board.bits)
+    return commands.encode_beams(array, checked(board, beams, dimensions=2))
+
+
+def _difference(sent: list[int], held: list[int]) -> str:
+    if len(held) != len(sent):
+        return f"read back {len(held)} codes, but was sent {len(sent)}"
+    wrong = np.flatnonzero([a != b for a, b in zip(sent, held, strict=True)])
+    return (
+        f"read back other codes than it was sent, on {len(wrong)} of {len(sent)} elements: "
+        f"element {wrong[0]} holds {held[wrong[0]]}, not {sent[wrong[0]]}"
+    )
