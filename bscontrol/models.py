@@ -8,6 +8,14 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from hw_drivers import limits
 
 Method = Literal["auto", "subarray", "multipath", "blind"]
+EventType = Literal["round", "beam", "snr", "user_lost", "user_back", "link_up", "link_down"]
+
+_MOST_FIELDS = 32
+
+
+def _up_to(most: int, **more: Any) -> Any:
+    """A list's limit. Only its first bad item is reported, so that a refusal stays quick."""
+    return Field(max_length=most, fail_fast=True, **more)
 
 
 def _integer_as_text(value: object) -> object:
@@ -24,7 +32,7 @@ def _distinct(names: list[str]) -> list[str]:
 Name = Annotated[str, Field(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
 UserId = Annotated[Name, BeforeValidator(_integer_as_text, json_schema_input_type=Name | int)]
 UserIds = Annotated[
-    list[UserId], Field(min_length=1, max_length=limits.MAX_GROUP_USERS), AfterValidator(_distinct)
+    list[UserId], _up_to(limits.MAX_GROUP_USERS, min_length=1), AfterValidator(_distinct)
 ]
 Dbm = Annotated[float, Field(ge=limits.MIN_DBM, le=limits.MAX_DBM)]
 OffsetDb = Annotated[
@@ -32,6 +40,7 @@ OffsetDb = Annotated[
 ]
 AngleDeg = Annotated[float, Field(ge=-90, le=90, description="From broadside.")]
 Spacing = Annotated[float, Field(ge=0.01, le=100, description="In wavelengths.")]
+Phases = Annotated[list[float], _up_to(limits.MAX_ELEMENTS)]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2, description="[re, im]")]
 
 
@@ -39,6 +48,14 @@ class Request(BaseModel):
     """What a caller sends. Unknown fields, loose types and non-finite numbers are refused."""
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _few_fields(cls, given: Any) -> Any:
+        """Pydantic would list every unknown field, which takes seconds for a million."""
+        if isinstance(given, dict) and len(given) > _MOST_FIELDS:
+            raise ValueError(f"too many fields; the known ones are {', '.join(cls.model_fields)}")
+        return given
 
 
 def _examples(*examples: Any) -> ConfigDict:
@@ -58,7 +75,7 @@ class Beam(BaseModel):
 
 
 class BeamRequest(Request):
-    codes: list[int] = Field(max_length=limits.MAX_ELEMENTS, description="Element 0 first.")
+    codes: list[int] = _up_to(limits.MAX_ELEMENTS, description="Element 0 first.")
     bits: int | None = Field(None, description="If given, must be the array's.")
 
     model_config = _examples({"codes": [0] * 64})
@@ -218,6 +235,7 @@ class CellInfo(BaseModel):
     beam: ServingBeam | None
     calibration: Literal["none", "fresh", "stale"]
     dropped_reports: dict[str, int] = Field(description="Counts by cause.")
+    missing_reports: int = Field(description="Reports absent or unfinished at the timeout.")
 
 
 class ReportReceipt(BaseModel):
@@ -235,7 +253,7 @@ class Reference(Request):
 
 
 class CalibrationRequest(Request):
-    users: list[Reference] = Field(min_length=1, max_length=limits.MAX_GROUP_USERS)
+    users: list[Reference] = _up_to(limits.MAX_GROUP_USERS, min_length=1)
     max_probes: int | None = Field(None, ge=1, le=limits.MAX_PROBES)
 
     model_config = _examples({"users": [{"id": "ue-1", "angle_deg": 25.0}]})
@@ -283,18 +301,18 @@ class DesignUser(Request):
     angle_deg: AngleDeg | None = None
     elevation_deg: AngleDeg | None = None
     path_snr_db: float | None = Field(None, ge=-150, le=150)
-    channel: list[Pair] | None = Field(None, max_length=limits.MAX_ELEMENTS)
-    rssi_dbm: list[Dbm | None] | None = Field(None, max_length=limits.MAX_PROBES)
+    channel: Annotated[list[Pair], _up_to(limits.MAX_ELEMENTS)] | None = None
+    rssi_dbm: Annotated[list[Dbm | None], _up_to(limits.MAX_PROBES)] | None = None
     noise_dbm: Dbm | None = Field(None, description="Over the request's.")
     offset_db: OffsetDb = 0.0
 
 
 class DesignRequest(Request):
     array: ArrayInfo
-    users: list[DesignUser] = Field(min_length=1, max_length=limits.MAX_GROUP_USERS)
+    users: list[DesignUser] = _up_to(limits.MAX_GROUP_USERS, min_length=1)
     method: Method = "auto"
-    probes_deg: list[Annotated[list[float], Field(max_length=limits.MAX_ELEMENTS)]] | None = Field(
-        None, max_length=limits.MAX_PROBES, description="A row of element phases per reading."
+    probes_deg: Annotated[list[Phases], _up_to(limits.MAX_PROBES)] | None = Field(
+        None, description="A row of element phases per reading."
     )
     noise_dbm: Dbm | None = None
     floor_dbm: Dbm | None = Field(None, description="Readings at or below this are upper limits.")
@@ -344,9 +362,14 @@ class SimUserRequest(Request):
 class Event(BaseModel):
     """One server-sent event. `data` is a Round, a ServingBeam, a Link, or names a user."""
 
-    type: Literal["round", "beam", "snr", "user_lost", "user_back", "link_up", "link_down"]
+    type: EventType
     cell: str
     data: dict[str, Any]
+
+
+class Health(BaseModel):
+    status: Literal["ok"] = "ok"
+    storage_problem: str | None = Field(None, description="Beams are served in spite of one.")
 
 
 class Problem(BaseModel):

@@ -1,0 +1,246 @@
+"""A cell: one array, and everything that a scheduler can ask of it.
+
+Invariants:
+- One operation holds the array at a time. Others wait in a bounded queue, ahead of tracking.
+- However an operation ends, the array is left on the new beam or the previous one (see `radio`).
+- A change to a group, a user or the calibration is on disk before it is acknowledged.
+- No round waits for storage, for an event reader, or for another cell.
+"""
+
+from datetime import UTC, datetime
+from typing import Literal
+
+from bscontrol import models
+from bscontrol.control import calibration, documents, records
+from bscontrol.control.context import Context
+from bscontrol.control.errors import (
+    ConflictError,
+    InvalidRequestError,
+    NobodyServedError,
+    NotFoundError,
+)
+from bscontrol.control.findings import feed_findings, link_finding
+from bscontrol.control.follower import Follower
+from bscontrol.control.inbox import Inbox
+from bscontrol.control.journal import Journal
+from bscontrol.control.radio import Radio
+from bscontrol.control.roster import Roster
+from bscontrol.control.runner import Runner
+from bscontrol.control.settings import CellSettings
+from bscontrol.control.trainer import Order, Trainer
+from bscontrol.training.calibration import calibrate
+from bscontrol.training.diagnosis import diagnose
+from bscontrol.training.plan import TaskError
+from hw_drivers.array import Array
+from hw_drivers.driver import Driver, DriverError
+
+
+class Cell:
+    def __init__(
+        self, name: str, kind: str, driver: Driver, settings: CellSettings, context: Context
+    ) -> None:
+        self.name = name
+        self.driver = driver
+        self._kind = kind
+        self._context = context
+        self.roster = Roster(name, context.store)
+        self.inbox = Inbox(name, settings, self.roster, context.metrics)
+        self.radio = Radio(name, driver, settings, self.inbox, context)
+        self._runner = Runner(name, self.radio)
+        self._calibrations = calibration.Calibrations(name, context.store)
+        self._trainer = Trainer(
+            name,
+            settings,
+            self.radio,
+            self._runner,
+            self.roster,
+            self._calibrations,
+            Journal(name, context),
+            context.store.last_round_id(name),
+        )
+        self._follower = Follower(self._trainer, context.kernels)
+        context.metrics.link_up.labels(name).set_function(lambda: self.radio.link.up)
+        context.metrics.waiting.labels(name).set_function(lambda: self.radio.waiting)
+
+    async def open(self) -> None:
+        await self.radio.open()
+        self._follower.start()
+
+    async def close(self) -> None:
+        await self._follower.stop()
+        await self.radio.close()
+        self._runner.close()
+
+    def info(self) -> models.CellInfo:
+        link = self.radio.link
+        calibrated = self._calibrations.current(link.boot)
+        return models.CellInfo(
+            name=self.name,
+            driver=self._kind,
+            array=self.radio.array and documents.array_info(self.radio.array),
+            link=link,
+            users=list(self.roster.heard),
+            beam=self.radio.beam,
+            calibration="none" if not calibrated else "stale" if calibrated.stale else "fresh",
+            dropped_reports=self.inbox.dropped,
+            missing_reports=self.inbox.missing,
+        )
+
+    async def train(self, request: models.RoundRequest) -> models.Round:
+        self._order(request)  # refuse an unknown group before queueing
+        self.radio.linked_array()
+        await self._context.kernels.wait()
+        async with self.radio.turn() as array:
+            self.inbox.complaints.clear()
+            trained = await self._trainer.train(array, self._order(request))
+            self._follower.learn(trained)
+        if trained.outcome.chosen is None:
+            cause = documents.why_nobody(trained.outcome) + self._complaints()
+            raise NobodyServedError(f"{cause}. The previous beam stays", trained.round)
+        self._follower.wake()
+        return trained.round
+
+    async def rounds(self, before: int | None, limit: int) -> models.RoundPage:
+        rounds = await self._context.store.rounds(self.name, before, limit + 1)
+        more = len(rounds) > limit
+        return models.RoundPage(
+            rounds=rounds[:limit], next_before=rounds[limit - 1].id if more else None
+        )
+
+    async def record(self, round_id: int) -> records.Stored:
+        stored = await self._context.store.round(self.name, round_id)
+        if stored is None:
+            raise NotFoundError(
+                f"cell {self.name} has no record of round {round_id}; GET …/rounds lists those kept"
+            )
+        return stored
+
+    def beam(self) -> models.ServingBeam:
+        if self.radio.beam is None:
+            raise NotFoundError(f"cell {self.name} has no beam yet; run a round, or PUT one")
+        return self.radio.beam
+
+    async def set_beam(self, request: models.BeamRequest) -> models.ServingBeam:
+        async with self.radio.turn() as array:
+            if request.bits not in (None, array.bits):
+                raise InvalidRequestError(f"bits: the array has {array.bits}, not {request.bits}")
+            return await self._serve(array, request.codes, "manual")
+
+    async def activate(self, name: str) -> models.ServingBeam:
+        self.roster.group(name)
+        async with self.radio.turn() as array:
+            self.roster.group(name)
+            trained = self.roster.beam(name)
+            shape = trained and (len(trained.beam.codes), trained.beam.bits)
+            if trained is None or shape != (array.elements, array.bits):
+                raise ConflictError(
+                    f"group {name!r} has no beam for its users on this array; "
+                    "run a round for the group first"
+                )
+            beam = await self._serve(array, trained.beam.codes, "activate", trained.round, name)
+        self._follower.wake()
+        return beam
+
+    def group(self, name: str) -> models.Group:
+        group, trained, serving = self.roster.group(name), self.roster.beam(name), self.radio.beam
+        return models.Group(
+            name=name,
+            users=group.users,
+            method=group.method,
+            track=group.track,
+            beam=trained and trained.beam,
+            round=trained and trained.round,
+            active=serving is not None and serving.group == name,
+        )
+
+    async def put_group(self, name: str, group: models.GroupRequest) -> models.Group:
+        await self.roster.put_group(name, group)
+        self._follower.wake()
+        return self.group(name)
+
+    async def delete_group(self, name: str) -> None:
+        await self.roster.delete_group(name)
+        beam = self.radio.beam
+        if beam is not None and beam.group == name:
+            self.radio.relabel(beam.model_copy(update={"group": None}))
+
+    async def put_user(self, name: str, settings: models.UserRequest | None) -> None:
+        await self.roster.put_user(name, settings)
+        self._follower.forget(name)
+
+    def calibration(self) -> models.Calibration:
+        current = self._calibrations.current(self.radio.link.boot)
+        if current is None:
+            raise NotFoundError(f"cell {self.name} is not calibrated; POST users at known angles")
+        return current
+
+    async def calibrate(self, request: models.CalibrationRequest) -> models.Calibration:
+        await self._context.kernels.wait()
+        async with self.radio.turn() as array:
+            self.inbox.complaints.clear()
+            boot = self.radio.link.boot or ""
+            users = tuple(user.id for user in request.users)
+            task = self._trainer.task(array, users, request.max_probes)
+            try:
+                run = await self._runner.run(calibrate(task, request.users), task)
+            except TaskError as error:
+                raise TaskError(f"{error}{self._complaints()}") from None
+        measured = calibration.describe(run.result, run.recording.probes, boot)
+        await self.set_calibration(measured)
+        return measured
+
+    async def set_calibration(self, measured: models.Calibration | None) -> None:
+        await self._calibrations.replace(measured)
+        self._runner.expect_slow_start()
+        self._follower.forget()
+
+    async def diagnose(self, request: models.DiagnosisRequest) -> models.Diagnosis:
+        await self._context.kernels.wait()
+        try:
+            async with self.radio.turn() as array:
+                self.inbox.complaints.clear()
+                task = self._trainer.task(array, None)
+                run = await self._runner.run(diagnose(task, request.user), task)
+                findings = [link_finding(array), *feed_findings(self.inbox.complaints), *run.result]
+        except DriverError as error:
+            findings = [link_finding(error)]
+        healthy = all(finding.status != "problem" for finding in findings)
+        return models.Diagnosis(ok=healthy, findings=findings)
+
+    def _order(self, request: models.RoundRequest) -> Order:
+        group = None if request.group is None else self.roster.group(request.group)
+        users = group.users if group else request.users
+        method = request.method or (group.method if group else "auto")
+        return Order(
+            tuple(users) if users else None,
+            method,
+            request.group,
+            request.max_probes,
+            request.apply,
+        )
+
+    def _complaints(self) -> str:
+        return "".join(f". A report was dropped: {why}" for why in self.inbox.complaints.values())
+
+    async def _serve(
+        self,
+        array: Array,
+        codes: list[int],
+        source: Literal["manual", "activate"],
+        round_id: int | None = None,
+        group: str | None = None,
+    ) -> models.ServingBeam:
+        try:
+            checked = array.check(codes)
+        except ValueError as error:
+            raise InvalidRequestError(f"codes: {error}") from None
+        beam = models.ServingBeam(
+            bits=array.bits,
+            codes=codes,
+            source=source,
+            round=round_id,
+            group=group,
+            since=datetime.now(UTC),
+        )
+        await self.radio.serve(checked, beam)
+        return beam

@@ -1,0 +1,151 @@
+"""Tracking in the background.
+
+Only the group whose beam is on the array is followed, so tracking never takes the array from the
+scheduler's choice. Any call that wants the array goes first.
+"""
+
+import asyncio
+import logging
+from collections import OrderedDict
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from bscontrol.control import documents
+from bscontrol.control.errors import InvalidRequestError, NotNowError
+from bscontrol.control.kernels import Kernels
+from bscontrol.control.radio import PreemptedError
+from bscontrol.control.roster import GroupBeam
+from bscontrol.control.trainer import Order, Trained, Trainer
+from bscontrol.models import GroupRequest, RoundUser, ServingBeam
+from bscontrol.training.plan import Task, TaskError
+from bscontrol.training.tracking import Tracker
+from hw_drivers.array import Array
+from hw_drivers.driver import DriverError
+
+_TRAILS_KEPT = 32
+_PAUSE_AFTER_FAILURE_S = 1.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Trail:
+    """What is known of a group's channels. It holds only while `codes` is the serving beam."""
+
+    start: Trained
+    codes: list[int]
+    tracker: Tracker | None = None
+
+
+class Follower:
+    def __init__(self, trainer: Trainer, kernels: Kernels) -> None:
+        self._trainer = trainer
+        self._radio = trainer.radio
+        self._kernels = kernels
+        self._trails: OrderedDict[str, _Trail] = OrderedDict()
+        self._woken = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+
+    def start(self) -> None:
+        self._task = asyncio.create_task(self._follow(), name=f"follower of {self._trainer.cell}")
+
+    async def stop(self) -> None:
+        if self._task is not None:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+
+    def wake(self) -> None:
+        """The serving beam or a group has changed."""
+        if self._target() is not None:
+            self._woken.set()
+
+    def learn(self, trained: Trained) -> None:
+        group, beam = trained.round.group, trained.round.beam
+        serving = self._radio.beam
+        if group is None or beam is None:
+            return
+        if trained.round.applied or serving is None or serving.group != group:
+            self._trails[group] = _Trail(trained, beam.codes)
+            self._trails.move_to_end(group)
+            if len(self._trails) > _TRAILS_KEPT:
+                self._trails.popitem(last=False)
+
+    def forget(self, user: str | None = None) -> None:
+        """Have every tracked group retrained, or those with the given user."""
+        for name, trail in list(self._trails.items()):
+            if user is None or user in (trail.start.task.users or ()):
+                del self._trails[name]
+
+    def _target(self) -> tuple[str, GroupRequest, ServingBeam] | None:
+        beam = self._radio.beam
+        if beam is None or beam.group is None:
+            return None
+        group = self._trainer.roster.groups.get(beam.group)
+        return (beam.group, group, beam) if group and group.track else None
+
+    async def _follow(self) -> None:
+        loop = asyncio.get_running_loop()
+        interval = self._trainer.settings.track_interval_ms / 1000
+        due = loop.time()
+        while True:
+            if self._target() is None:
+                self._woken.clear()
+                await self._woken.wait()
+                due = loop.time()
+            due = max(due + interval, loop.time())
+            await asyncio.sleep(due - loop.time())
+            try:
+                await self._kernels.wait()
+                async with self._radio.turn(background=True) as array:
+                    succeeded = await self._update(array)
+            except (PreemptedError, DriverError, NotNowError):
+                continue  # a caller came first, or the link's own events tell of it
+            except (TaskError, InvalidRequestError):
+                succeeded = False  # the journal has the cause
+            except Exception:
+                log.exception("tracking failed", extra={"cell": self._trainer.cell})
+                self.forget()
+                succeeded = False
+            if not succeeded:
+                due = loop.time() + _PAUSE_AFTER_FAILURE_S
+
+    async def _update(self, array: Array) -> bool:
+        if (target := self._target()) is None:
+            return True
+        name, group, beam = target
+        trail = self._trails.get(name)
+        current = trail is not None and _still_holds(trail, array, group, beam)
+        if trail is not None and current and await self._track(name, trail, beam):
+            return True
+        order = Order(tuple(group.users), group.method, name, trigger="tracking")
+        trained = await self._trainer.train(array, order)
+        self.learn(trained)
+        return trained.round.applied
+
+    async def _track(self, name: str, trail: _Trail, beam: ServingBeam) -> bool:
+        """One update. False if only a full round will do."""
+        task: Task = trail.start.task
+        tracker = trail.tracker or Tracker(task, trail.start.round.method, trail.start.outcome)
+        trail.tracker = tracker
+        run = await self._trainer.runner.run(tracker.update(), task, "tracking")
+        update = run.result
+        users = [RoundUser(**documents.user_fields(user)) for user in update.users]
+        self._trainer.journal.tracked(name, users, run.recording.probes)
+        if update.codes is not None and not update.retrain:
+            # Noted first: should the apply fail, the trail no longer matches and is retrained.
+            moved = documents.beam(task.array, update.codes)
+            trail.codes = moved.codes
+            changes = {"codes": moved.codes, "source": "tracking", "since": datetime.now(UTC)}
+            await self._radio.serve(update.codes, beam.model_copy(update=changes))
+            trained = GroupBeam(beam=moved, round=beam.round, users=list(task.users or ()))
+            self._trainer.roster.keep_beam(name, trained)
+        return not update.retrain
+
+
+def _still_holds(trail: _Trail, array: Array, group: GroupRequest, beam: ServingBeam) -> bool:
+    start = trail.start
+    return (
+        trail.codes == beam.codes
+        and start.task.array == array
+        and set(start.task.users or ()) == set(group.users)
+    )

@@ -1,0 +1,92 @@
+"""Where a cell's reports arrive: each joins the sweep in progress, or is dropped and counted."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from bscontrol.control.collection import Collection, UnusableReportError
+from bscontrol.control.metrics import Metrics
+from bscontrol.control.roster import Roster
+from bscontrol.control.settings import CellSettings
+from bscontrol.training.plan import Readings, Sweep
+from hw_drivers.driver import Report
+
+_LOG_EVERY_S = 10.0
+
+log = logging.getLogger(__name__)
+
+
+class Inbox:
+    def __init__(self, cell: str, settings: CellSettings, roster: Roster, metrics: Metrics) -> None:
+        self._cell = cell
+        self._settings = settings
+        self._roster = roster
+        self._metrics = metrics
+        self._collection: Collection | None = None
+        self._woken = asyncio.Event()
+        self._logged_at: dict[str, float] = {}
+        self.dropped: Counter[str] = Counter()
+        self.missing = 0
+        self.complaints: dict[str, str] = {}  # the latest for each cause, since last cleared
+
+    def take(self, report: Report) -> str | None:
+        """Returns why the report was dropped, if it was."""
+        collection = self._collection
+        if collection is None or not collection.expects(report.sweep):
+            return self.drop(
+                "stale", f"user {report.user!r} reported sweep {report.sweep}, which is not open"
+            )
+        try:
+            collection.add(report)
+        except UnusableReportError as error:
+            return self.drop(error.cause, str(error))
+        self._roster.hear(report.user)
+        if collection.complete:
+            self._woken.set()
+        return None
+
+    def drop(self, cause: str, detail: str) -> str:
+        self.dropped[cause] += 1
+        self.complaints[cause] = detail
+        self._metrics.reports_dropped.labels(self._cell, cause).inc()
+        now = time.monotonic()
+        if now >= self._logged_at.get(cause, -_LOG_EVERY_S) + _LOG_EVERY_S:
+            self._logged_at[cause] = now
+            fields = {"cause": cause, "detail": detail, "total": self.dropped[cause]}
+            log.warning("report dropped", extra={"cell": self._cell, **fields})
+        return detail
+
+    @contextmanager
+    def collecting(self, sweep: Sweep, part_size: int) -> Iterator[Collection]:
+        self._collection = Collection(sweep, part_size)
+        self._woken.clear()
+        try:
+            yield self._collection
+        finally:
+            self._collection = None
+
+    async def wait(self, collection: Collection) -> None:
+        """Until every report is in, the report timeout passes, or `interrupt` is called."""
+        if not collection.complete:
+            timeout_s = self._settings.report_timeout_ms / 1000
+            timer = asyncio.get_running_loop().call_later(timeout_s, self._woken.set)
+            try:
+                await self._woken.wait()
+            finally:
+                timer.cancel()
+
+    def interrupt(self) -> None:
+        self._woken.set()
+
+    def conclude(self, collection: Collection) -> Readings:
+        if collection.missing:
+            self.missing += collection.missing
+            self._metrics.reports_missing.labels(self._cell).inc(collection.missing)
+        return collection.readings(self._noise_dbm, self._settings.floor_dbm)
+
+    def _noise_dbm(self, user: str) -> float:
+        own = self._roster.settings.get(user)
+        return self._settings.noise_dbm if own is None or own.noise_dbm is None else own.noise_dbm

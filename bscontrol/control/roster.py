@@ -1,0 +1,123 @@
+"""The users and groups of one cell. A change is on disk before it is in force."""
+
+import asyncio
+import time
+from collections import Counter, OrderedDict
+from collections.abc import Collection, Iterable
+from datetime import UTC, datetime
+
+from pydantic import BaseModel
+
+from bscontrol.control.errors import ConflictError, NotFoundError
+from bscontrol.models import Beam, GroupRequest, User, UserRequest
+from bscontrol.store.database import Key
+from bscontrol.store.store import Store
+from hw_drivers.limits import MAX_CELL_USERS, MAX_GROUPS
+
+
+class GroupBeam(BaseModel):
+    beam: Beam
+    round: int | None
+    users: list[str]  # for whom it was trained
+
+
+class Roster:
+    def __init__(self, cell: str, store: Store) -> None:
+        self._cell = cell
+        self._store = store
+        self._changing = asyncio.Lock()
+        self.settings = store.loaded(cell, "user", UserRequest)
+        self.groups = store.loaded(cell, "group", GroupRequest)
+        self._beams = store.loaded(cell, "group_beam", GroupBeam)
+        self.heard: OrderedDict[str, float] = OrderedDict()
+        self._mentions = Counter(self.settings.keys())
+        for group in self.groups.values():
+            self._mentions.update(group.users)
+
+    def hear(self, user: str) -> None:
+        """Note a reporter. In a flood of names, the one silent for longest is forgotten."""
+        self.heard[user] = time.time()
+        self.heard.move_to_end(user)
+        if len(self.heard) > MAX_CELL_USERS:
+            self.heard.popitem(last=False)
+
+    def offsets_db(self, users: Iterable[str] | None) -> dict[str, float]:
+        named = self.settings if users is None else self.settings.keys() & users
+        return {user: offset for user in named if (offset := self.settings[user].offset_db)}
+
+    def user(self, name: str) -> User:
+        if name not in self._mentions and name not in self.heard:
+            raise NotFoundError(
+                f"cell {self._cell} knows no user {name!r}; PUT its settings, or run a round"
+            )
+        heard = self.heard.get(name)
+        return User(
+            id=name,
+            last_heard_at=None if heard is None else datetime.fromtimestamp(heard, UTC),
+            **self.settings.get(name, UserRequest()).model_dump(),
+        )
+
+    def users(self) -> list[User]:
+        return [self.user(name) for name in sorted(self._mentions.keys() | self.heard.keys())]
+
+    async def put_user(self, name: str, settings: UserRequest | None) -> None:
+        """Set a user's settings, or with None remove them."""
+        async with self._changing:
+            mentions = self._mentions_after(
+                [name] if name in self.settings else [], [name] if settings else []
+            )
+            await self._store.commit({Key(self._cell, "user", name): settings})
+            self._mentions = mentions
+            if settings:
+                self.settings[name] = settings
+            else:
+                self.settings.pop(name, None)
+
+    def group(self, name: str) -> GroupRequest:
+        if name not in self.groups:
+            raise NotFoundError(f"cell {self._cell} has no group {name!r}; create it with PUT")
+        return self.groups[name]
+
+    async def put_group(self, name: str, group: GroupRequest) -> None:
+        async with self._changing:
+            old = self.groups.get(name)
+            if old is None and len(self.groups) >= MAX_GROUPS:
+                raise ConflictError(f"a cell keeps at most {MAX_GROUPS} groups; delete one first")
+            mentions = self._mentions_after(old.users if old else [], group.users)
+            await self._store.commit({Key(self._cell, "group", name): group})
+            self._mentions = mentions
+            self.groups[name] = group
+
+    async def delete_group(self, name: str) -> None:
+        async with self._changing:
+            mentions = self._mentions_after(self.group(name).users, [])
+            beam_key = Key(self._cell, "group_beam", name)
+            await self._store.commit({Key(self._cell, "group", name): None, beam_key: None})
+            self._mentions = mentions
+            del self.groups[name]
+            self._beams.pop(name, None)
+            self._store.save(beam_key, None)  # a round may have saved one during the commit
+
+    def has_members(self, name: str, users: Collection[str]) -> bool:
+        return name in self.groups and set(self.groups[name].users) == set(users)
+
+    def beam(self, name: str) -> GroupBeam | None:
+        """The group's last beam, unless its members have changed since."""
+        trained = self._beams.get(name)
+        return trained if trained and self.has_members(name, trained.users) else None
+
+    def keep_beam(self, name: str, trained: GroupBeam) -> None:
+        if self.has_members(name, trained.users):
+            self._beams[name] = trained
+            self._store.save(Key(self._cell, "group_beam", name), trained)
+
+    def _mentions_after(self, leaving: list[str], joining: list[str]) -> Counter[str]:
+        mentions = self._mentions.copy()
+        mentions.update(joining)
+        mentions -= Counter(leaving)
+        if len(mentions) > MAX_CELL_USERS:
+            raise ConflictError(
+                f"a cell knows at most {MAX_CELL_USERS} users, in groups or with settings; "
+                "delete some first"
+            )
+        return mentions

@@ -1,0 +1,73 @@
+"""Drives a plan on a live array."""
+
+import asyncio
+import time
+from collections.abc import Hashable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from bscontrol.control.radio import Radio
+from bscontrol.training.plan import Plan, Readings, Sweep, Task
+from bscontrol.training.recording import Recording
+
+T = TypeVar("T")
+
+# Users × probes × elements. A step this small takes about a millisecond at most, and handing it to
+# a thread and back would cost a good part of that again.
+_INLINE_WORK = 4 * 128 * 64
+
+
+@dataclass(frozen=True, slots=True)
+class Finished(Generic[T]):
+    result: T
+    recording: Recording
+    sweep_seconds: float
+    compute_seconds: float
+
+
+class Runner:
+    def __init__(self, cell: str, radio: Radio) -> None:
+        self._radio = radio
+        self._thread = ThreadPoolExecutor(1, f"cell-{cell}")
+        self._warm: set[Hashable] = set()
+
+    def close(self) -> None:
+        self._thread.shutdown(wait=False, cancel_futures=True)
+
+    def expect_slow_start(self) -> None:
+        """The first run of a plan on an array builds its tables, so it never runs on the loop."""
+        self._warm.clear()
+
+    async def run(self, plan: Plan[T], task: Task, kind: str | None = None) -> Finished[T]:
+        """`kind` names a plan that is quick once it has run before, if its problem is small."""
+        started = time.perf_counter()
+        recording = Recording(task)
+        key = (kind, task.array, task.max_probes)
+        quick = key in self._warm
+        readings, probes, sweep_seconds = None, 0, 0.0
+        while True:
+            users = len(readings.users if readings else task.users or "1")
+            if quick and users * max(probes, 64) * task.array.elements <= _INLINE_WORK:
+                step = _advance(plan, readings)
+            else:
+                step = await asyncio.wrap_future(self._thread.submit(_advance, plan, readings))
+            if isinstance(step, StopIteration):
+                break
+            sweep_started = time.perf_counter()
+            readings = await self._radio.sweep(step)
+            sweep_seconds += time.perf_counter() - sweep_started
+            recording.steps.append((step, readings))
+            probes += len(step.beams)
+        if kind is not None and len(recording.steps) > 1:
+            self._warm.add(key)
+        compute_seconds = time.perf_counter() - started - sweep_seconds
+        return Finished(step.value, recording, sweep_seconds, compute_seconds)
+
+
+def _advance(plan: Plan[T], readings: Readings | None) -> Sweep | StopIteration:
+    """The end is returned, not raised, because a future cannot carry StopIteration."""
+    try:
+        return next(plan) if readings is None else plan.send(readings)
+    except StopIteration as end:
+        return end

@@ -1,0 +1,28 @@
+"""A cell's settings, whatever its driver."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from bscontrol.models import Dbm, Spacing
+from hw_drivers import limits
+
+
+class CellSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    noise_dbm: Dbm = Field(-90.0, description="The receivers' noise floor.")
+    floor_dbm: Dbm | None = Field(None, description="A reading at or below this is an upper limit.")
+    spacing: Spacing = Field(0.5, description="Between elements, in wavelengths.")
+    rows: int = Field(1, ge=1, le=limits.MAX_ELEMENTS, description="Rows of a planar array.")
+    report_timeout_ms: float = Field(
+        200, gt=0, le=60_000, description="How long to wait for reports after a sweep."
+    )
+    track_interval_ms: float = Field(
+        100, ge=1, le=3_600_000, description="Time between tracking updates."
+    )
+    queue_length: int = Field(32, ge=0, le=4096, description="Calls that may wait for the array.")
+    queue_timeout_ms: float = Field(
+        10_000, gt=0, le=600_000, description="How long a call may wait for the array."
+    )
+    phase_factor_bits: int = Field(4, ge=1, le=limits.MAX_BITS, description="The paper's M.")
+    max_iterations: int = Field(30, ge=1, le=1000, description="The paper's I_max.")
+    gain_samples: int = Field(4000, ge=16, le=100_000, description="The paper's Q.")

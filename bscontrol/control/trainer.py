@@ -1,0 +1,147 @@
+"""A round: sweep, estimate, design, check, apply, record. The caller holds the array."""
+
+import asyncio
+import time
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Literal
+
+from bscontrol.control import documents
+from bscontrol.control.calibration import Calibrations
+from bscontrol.control.journal import Journal
+from bscontrol.control.radio import PreemptedError, Radio
+from bscontrol.control.roster import GroupBeam, Roster
+from bscontrol.control.runner import Finished, Runner
+from bscontrol.control.settings import CellSettings
+from bscontrol.models import Method, Round, ServingBeam
+from bscontrol.training import methods
+from bscontrol.training.plan import Outcome, Task
+from hw_drivers.array import Array
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    users: tuple[str, ...] | None
+    method: Method
+    group: str | None = None
+    max_probes: int | None = None
+    apply: bool = True
+    trigger: Literal["request", "tracking"] = "request"
+
+
+@dataclass(frozen=True, slots=True)
+class Trained:
+    round: Round
+    task: Task
+    outcome: Outcome
+
+
+@dataclass
+class Trainer:
+    cell: str
+    settings: CellSettings
+    radio: Radio
+    runner: Runner
+    roster: Roster
+    calibrations: Calibrations
+    journal: Journal
+    last_id: int
+
+    def task(
+        self, array: Array, users: tuple[str, ...] | None, max_probes: int | None = None
+    ) -> Task:
+        return Task(
+            array,
+            users,
+            self.roster.offsets_db(users),
+            max_probes,
+            self.calibrations.response(array),
+            self.settings.phase_factor_bits,
+            self.settings.max_iterations,
+            self.settings.gain_samples,
+        )
+
+    async def train(self, array: Array, order: Order) -> Trained:
+        self.last_id += 1
+        started_at, started = datetime.now(UTC), time.perf_counter()
+        task = self.task(array, order.users, order.max_probes)
+        try:
+            # Phase retrieval iterates too long for the event loop, even on a small array.
+            kind = None if order.method == "blind" else order.method
+            run = await self.runner.run(methods.plan(order.method, task), task, kind)
+            designed = time.perf_counter()
+            if order.apply and run.result.chosen is not None:
+                codes = run.result.chosen.codes
+                beam = ServingBeam(
+                    bits=array.bits,
+                    codes=codes.tolist(),
+                    source="round",
+                    round=self.last_id,
+                    group=order.group,
+                    since=datetime.now(UTC),
+                )
+                await self.radio.serve(codes, beam)
+        except PreemptedError:
+            self.last_id -= 1  # nobody has seen it
+            raise
+        except Exception as error:
+            self.journal.aborted(self.last_id, order.method, error)
+            raise
+        ended = time.perf_counter()
+        done = self._describe(order, run, started_at, ended - designed, ended - started)
+
+        if not run.result.geometry_fits:
+            self.calibrations.mark_stale()
+        if order.group is not None and order.users and done.beam is not None:
+            trained = GroupBeam(beam=done.beam, round=done.id, users=list(order.users))
+            self.roster.keep_beam(order.group, trained)
+        # This runs once the caller's answer is on its way, and before any later request.
+        asyncio.get_running_loop().call_soon(self.journal.round, done, run.recording)
+        return Trained(done, task, run.result)
+
+    def _describe(
+        self,
+        order: Order,
+        run: Finished[Outcome],
+        started_at: datetime,
+        apply_seconds: float,
+        total_seconds: float,
+    ) -> Round:
+        outcome, chosen, bits = run.result, run.result.chosen, run.recording.task.array.bits
+        everyone = all(user.status == "served" for user in outcome.users)
+        seconds = {
+            "sweep": run.sweep_seconds,
+            "estimate": max(0.0, run.compute_seconds - outcome.design_seconds),
+            "design": outcome.design_seconds,
+            "apply": apply_seconds,
+            "total": total_seconds,
+        }
+        candidates = [
+            {
+                "method": candidate.method,
+                "min_snr_db": documents.rounded(candidate.min_snr_db),
+                "beam": {"bits": bits, "codes": candidate.codes.tolist()},
+            }
+            for candidate in outcome.candidates
+        ]
+        return Round.model_validate(
+            {
+                "id": self.last_id,
+                "cell": self.cell,
+                "group": order.group,
+                "status": "failed" if chosen is None else "ok" if everyone else "partial",
+                "method": order.method,
+                "chosen": chosen and chosen.method,
+                "trigger": order.trigger,
+                "started_at": started_at,
+                "applied": order.apply and chosen is not None,
+                "beam": chosen and {"bits": bits, "codes": chosen.codes.tolist()},
+                "users": [documents.user_fields(user) for user in outcome.users],
+                "limiting_user": outcome.limiting_user,
+                "min_snr_db": chosen and documents.rounded(chosen.min_snr_db),
+                "bound_snr_db": documents.rounded(outcome.bound_snr_db),
+                "candidates": candidates,
+                "probes": run.recording.probes,
+                "timing_ms": {stage: round(1000 * took, 3) for stage, took in seconds.items()},
+            }
+        )

@@ -1,0 +1,119 @@
+"""A real cell on a simulated board whose faults a test can stage."""
+
+import asyncio
+import dataclasses
+import json
+from contextlib import asynccontextmanager
+
+import numpy as np
+
+from bscontrol.config import SimCell
+from bscontrol.control.site import CellSpec, open_site
+from hw_drivers.driver import BoardDownError
+from hw_drivers.sim.driver import SimDriver
+
+PATIENCE_S = 240
+USERS = [
+    {"id": "a", "angle_deg": -40.0},
+    {"id": "b", "angle_deg": 5.0},
+    {"id": "c", "angle_deg": 25.0},
+]
+
+
+class StagedBoard:
+    """A Driver whose reports arrive apart from its replies, as those of a real board do."""
+
+    def __init__(self, settings):
+        self.sim = SimDriver(settings)
+        self.commands = []
+        self.faults = {}  # "sweep" or "apply" -> the error that the next one raises
+        self.tamper = lambda report: [report]
+        self.up = True
+        self.answering = asyncio.Event()
+        self.answering.set()
+        self._commanded = asyncio.Condition()
+
+    @property
+    def holding(self):
+        return None if self.sim.codes is None else self.sim.codes.tolist()
+
+    async def until(self, condition):
+        """Wait for the command that makes the condition true."""
+        async with asyncio.timeout(PATIENCE_S), self._commanded:
+            await self._commanded.wait_for(condition)
+
+    def unplug(self):
+        self.up = False
+        self._listener.unlinked("the cable is out")
+
+    def restart(self):
+        self.up = True
+        self.sim.restart()
+
+    async def open(self, listener):
+        self._listener = listener
+        await self.sim.open(self)
+
+    async def sweep(self, sweep_id, beams):
+        await self._obey("sweep", self.sim.sweep, sweep_id, beams)
+
+    async def apply(self, codes):
+        await self._obey("apply", self.sim.apply, codes)
+
+    async def close(self):
+        await self.sim.close()
+
+    async def _obey(self, name, action, *arguments):
+        if not self.up:
+            raise BoardDownError("the cable is out")
+        await action(*arguments)
+        self.commands.append(name)
+        async with self._commanded:
+            self._commanded.notify_all()
+        await self.answering.wait()
+        await asyncio.sleep(0)
+        if name in self.faults:
+            raise self.faults.pop(name)
+
+    def linked(self, board):
+        self._listener.linked(dataclasses.replace(board, reports_inline=False))
+
+    def reported(self, report):
+        for sent in self.tamper(report):
+            asyncio.get_running_loop().call_soon(self._listener.reported, sent)
+
+
+@dataclasses.dataclass
+class Rig:
+    site: object
+    cell: object
+    board: StagedBoard
+
+    def true_snr_db(self):
+        """Of each user, on the beam that the board holds."""
+        sim = self.board.sim
+        gains = sim.scene.channels().conj() @ sim.settings.array.weights(sim.codes)
+        return dict(zip(sim.scene.users, 20 * np.log10(np.abs(gains)), strict=True))
+
+    def events(self):
+        return self.site.context.events.subscribe()
+
+
+@asynccontextmanager
+async def rig(folder, **settings):
+    cell = SimCell(**{"users": USERS, "report_timeout_ms": 5, "track_interval_ms": 1} | settings)
+    board = StagedBoard(cell)
+    async with open_site({"lab": CellSpec("sim", board, cell)}, folder) as site:
+        await site.context.kernels.wait()
+        yield Rig(site, site.cells["lab"], board)
+
+
+async def events_until(reader, condition):
+    """The events up to the first one that meets the condition, and any that came with it."""
+    seen = []
+    async with asyncio.timeout(PATIENCE_S):
+        while not any(map(condition, seen)):
+            batch = await reader.take()
+            assert batch, "the stream ended"
+            seen += [json.loads(event.json) for event in batch]
+    return seen

@@ -1,0 +1,36 @@
+import json
+from contextlib import ExitStack
+
+import pytest
+
+from bscontrol.control.errors import QueueFullError
+from bscontrol.control.events import MAX_BACKLOG, MAX_READERS, Events
+
+
+async def test_a_slow_reader_is_cut_off_and_the_others_miss_nothing():
+    events = Events()
+    with events.subscribe() as slow, events.subscribe() as quick:
+        for number in range(2 * MAX_BACKLOG):
+            events.publish("lab", "snr", {"number": number})
+            (event,) = await quick.take()
+            assert json.loads(event.json)["data"] == {"number": number}
+        assert len(await slow.take()) == MAX_BACKLOG
+        assert await slow.take() == []
+
+
+async def test_a_reader_of_one_cell_hears_no_other():
+    events = Events()
+    with events.subscribe("lab") as reader:
+        events.publish("roof", "link_down", {})
+        events.publish("lab", "link_up", {})
+        assert [event.type for event in await reader.take()] == ["link_up"]
+
+
+def test_readers_are_bounded():
+    events = Events()
+    with ExitStack() as open_streams:
+        for _ in range(MAX_READERS):
+            open_streams.enter_context(events.subscribe())
+        with pytest.raises(QueueFullError):
+            open_streams.enter_context(events.subscribe())
+    assert not events.readers
