@@ -6,6 +6,7 @@ from importlib import import_module
 
 import typer
 
+from bscontrol.cli.output import printable
 from hw_drivers.driver import DriverError
 
 # Each is a function or a Typer of that name, in the module of that name.
@@ -49,4 +50,4 @@ def main() -> None:
     try:
         build_app(asked or COMMANDS)(prog_name="bscontrol")
     except (ValueError, OSError, DriverError) as error:
-        sys.exit(f"error: {error}")
+        sys.exit(f"error: {printable(str(error))}")

@@ -1,0 +1,50 @@
+"""The application, put together."""
+
+from functools import cache
+from importlib.metadata import version
+
+from fastapi import FastAPI
+
+from bscontrol.api import schema
+from bscontrol.api.access import Access, AccessMiddleware
+from bscontrol.api.admission import AdmissionMiddleware
+from bscontrol.api.pages import add_pages
+from bscontrol.api.problems import answer_with_problems
+from bscontrol.api.routes import (
+    board,
+    cells,
+    design,
+    events,
+    groups,
+    health,
+    reports,
+    rounds,
+    simulator,
+    users,
+)
+from bscontrol.models import Problem
+
+
+def create_app(access: Access) -> FastAPI:
+    """Set `state.site` before the first request."""
+    app = FastAPI(
+        title="bscontrol",
+        version=version("bscontrol"),
+        description="Trains one multicast beam for a group of users, from their RSSI reports.",
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        responses={"4XX": {"model": Problem}},
+        generate_unique_id_function=lambda route: route.name,
+        telemetry={"tracing": False, "metrics": False, "logs": False},
+    )
+    app.state.designs = design.DesignQueue()
+    # Routes are matched in this order, so those on a scheduler's fast path come first.
+    for part in (rounds, groups, reports, cells, users, board, simulator, design, events, health):
+        app.include_router(part.router)
+    add_pages(app)
+    answer_with_problems(app)
+    app.add_middleware(AdmissionMiddleware)
+    app.add_middleware(AccessMiddleware, access=access)
+    app.openapi = cache(lambda: schema.describe(app))  # type: ignore[method-assign]
+    return app

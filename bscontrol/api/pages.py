@@ -1,0 +1,36 @@
+"""The console and the API reference, both from installed files: labs often have no internet."""
+
+from pathlib import Path
+
+from fastapi import FastAPI
+from fastapi.openapi.docs import get_swagger_ui_html
+from fastapi.responses import FileResponse, HTMLResponse
+from fastapi.staticfiles import StaticFiles
+
+_CONSOLE = Path(__file__).with_name("console")
+# No framing, or a page of another origin could have the user click on ours.
+_NO_FRAMES = "frame-ancestors 'none'"
+_CONSOLE_POLICY = f"default-src 'self'; img-src 'self' data:; base-uri 'none'; {_NO_FRAMES}"
+
+
+def add_pages(app: FastAPI) -> None:
+    @app.get("/", include_in_schema=False)
+    async def console() -> FileResponse:
+        headers = {"Content-Security-Policy": _CONSOLE_POLICY, "Cache-Control": "no-cache"}
+        return FileResponse(_CONSOLE / "index.html", headers=headers)
+
+    @app.get("/docs", include_in_schema=False)
+    async def reference() -> HTMLResponse:
+        page = get_swagger_ui_html(
+            openapi_url="/openapi.json",
+            title="bscontrol API",
+            swagger_js_url="/swagger/swagger-ui-bundle.js",
+            swagger_css_url="/swagger/swagger-ui.css",
+            swagger_favicon_url="/swagger/favicon-32x32.png",
+            swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
+        )
+        page.headers["Content-Security-Policy"] = _NO_FRAMES
+        return page
+
+    app.mount("/console", StaticFiles(directory=_CONSOLE))
+    app.mount("/swagger", StaticFiles(packages=[("fastapi_swagger", "resources")]))

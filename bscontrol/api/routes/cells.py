@@ -1,0 +1,29 @@
+from fastapi import APIRouter, Request
+
+from bscontrol.api.parameters import NamedCell, site_of
+from bscontrol.models import BeamRequest, CellInfo, ServingBeam
+
+router = APIRouter(prefix="/v1/cells", tags=["cells"])
+
+
+@router.get("")
+async def list_cells(request: Request) -> list[CellInfo]:
+    return [cell.info() for cell in site_of(request).cells.values()]
+
+
+@router.get("/{cell}")
+async def get_cell(cell: NamedCell) -> CellInfo:
+    """The array, its link, the users heard and the serving beam."""
+    return cell.info()
+
+
+@router.get("/{cell}/beam")
+async def get_beam(cell: NamedCell) -> ServingBeam:
+    """The serving beam, or 404 before there is one."""
+    return cell.beam()
+
+
+@router.put("/{cell}/beam")
+async def set_beam(cell: NamedCell, body: BeamRequest) -> ServingBeam:
+    """Latch a beam of your own. Tracking stops until a group is activated or trained."""
+    return await cell.set_beam(body)

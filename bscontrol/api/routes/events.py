@@ -1,0 +1,67 @@
+import asyncio
+from contextlib import suppress
+
+from fastapi import APIRouter, Request, Response
+from starlette.types import Receive, Scope, Send
+
+from bscontrol.api.parameters import site_of
+from bscontrol.control.events import Events, Reader
+from bscontrol.models import Event
+
+router = APIRouter(tags=["events"])
+
+_KEEP_ALIVE_S = 10
+_SEND_WAIT_S = 30
+
+
+class EventStream(Response):
+    """Subscribes before it answers, so a client that has the headers misses no later event."""
+
+    media_type = "text/event-stream"
+
+    def __init__(self, events: Events, cell: str | None, status_code: int = 200) -> None:
+        self._events, self._cell, self.status_code = events, cell, status_code
+        self.init_headers({"Cache-Control": "no-store", "X-Accel-Buffering": "no"})
+        self.background = None
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with self._events.subscribe(self._cell) as reader:
+            await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
+            watcher = asyncio.create_task(_end_on_disconnect(receive, reader))
+            try:
+                with suppress(TimeoutError):
+                    await _relay(reader, send)
+            finally:
+                watcher.cancel()
+
+
+async def _relay(reader: Reader, send: Send) -> None:
+    chunk = b": open\n\n"
+    while True:
+        async with asyncio.timeout(_SEND_WAIT_S):
+            await send({"type": "http.response.body", "body": chunk, "more_body": bool(chunk)})
+        if not chunk:
+            return
+        try:
+            async with asyncio.timeout(_KEEP_ALIVE_S):
+                events = await reader.take()
+            chunk = b"".join(b"event: %s\ndata: %s\n\n" % (e.type.encode(), e.json) for e in events)
+        except TimeoutError:
+            chunk = b": alive\n\n"
+
+
+async def _end_on_disconnect(receive: Receive, reader: Reader) -> None:
+    try:
+        while (await receive())["type"] != "http.disconnect":
+            pass
+    finally:
+        reader.end()
+
+
+@router.get("/v1/events", response_class=EventStream, responses={200: {"model": Event}})
+async def stream_events(request: Request, cell: str | None = None) -> EventStream:
+    """Server-sent events from every cell, or from one. A reader who falls behind is cut off."""
+    site = site_of(request)
+    if cell is not None:
+        site.cell(cell)
+    return EventStream(site.context.events, cell)

@@ -1,0 +1,31 @@
+from fastapi import APIRouter, Request
+from fastapi.responses import PlainTextResponse
+from prometheus_client import generate_latest
+from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
+
+from bscontrol.api.parameters import site_of
+from bscontrol.control.errors import NotNowError
+from bscontrol.models import Health
+
+router = APIRouter(tags=["health"])
+
+
+@router.get("/healthz")
+async def health(request: Request) -> Health:
+    """The process is alive, and its event loop turns."""
+    return Health(storage_problem=site_of(request).context.store.problem)
+
+
+@router.get("/readyz")
+async def readiness(request: Request) -> Health:
+    """Kernels are compiled, and every board is linked and holds its beam. Otherwise 503."""
+    if problems := site_of(request).problems:
+        raise NotNowError("; ".join(problems))
+    return await health(request)
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+async def metrics(request: Request) -> PlainTextResponse:
+    """For Prometheus."""
+    text = generate_latest(site_of(request).context.metrics.registry)
+    return PlainTextResponse(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -1,0 +1,41 @@
+from fastapi import APIRouter
+
+from bscontrol.api.parameters import NamedCell, UserName
+from bscontrol.control.cell import Cell
+from bscontrol.control.errors import NotFoundError
+from bscontrol.models import SimUser, SimUserRequest
+from hw_drivers.sim.driver import SimDriver
+from hw_drivers.sim.scene import Scene
+
+router = APIRouter(prefix="/v1/cells/{cell}/sim/users", tags=["simulator"])
+
+
+@router.get("")
+async def list_simulated_users(cell: NamedCell) -> list[SimUser]:
+    """Where the simulated users really are."""
+    scene = _scene(cell)
+    return [_describe(scene, user) for user in scene.users]
+
+
+@router.patch("/{user:path}")
+async def change_simulated_user(cell: NamedCell, user: UserName, body: SimUserRequest) -> SimUser:
+    """Move a simulated user, or block its main path."""
+    scene = _scene(cell)
+    if user not in scene.users:
+        raise NotFoundError(f"cell {cell.name} simulates no user {user!r}; GET lists its users")
+    if body.angle_deg is not None:
+        scene.move(user, body.angle_deg)
+    if body.blocked is not None:
+        scene.block(user, body.blocked)
+    return _describe(scene, user)
+
+
+def _scene(cell: Cell) -> Scene:
+    if not isinstance(cell.driver, SimDriver):
+        raise NotFoundError(f'cell {cell.name} is not simulated; this needs driver = "sim"')
+    return cell.driver.scene
+
+
+def _describe(scene: Scene, user: str) -> SimUser:
+    angle_deg = round(scene.angle_deg(user), 2)
+    return SimUser(id=user, angle_deg=angle_deg, blocked=scene.is_blocked(user))

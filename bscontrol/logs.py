@@ -1,0 +1,64 @@
+"""The service's log: a JSON object a line on standard error, written from a thread of its own."""
+
+import json
+import logging
+import os
+import queue
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+
+_BACKLOG = 10_000
+_STANDARD_FIELDS = {*logging.makeLogRecord({}).__dict__, "message", "color_message"}
+
+
+class _Handler(logging.Handler):
+    """Drops lines when nobody reads them, because a full pipe must not stall a round."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self.lines.qsize() < _BACKLOG:
+            self.lines.put(_line(record))
+
+    def write_lines(self) -> None:
+        while line := self.lines.get():
+            with suppress(OSError):
+                # Not sys.stderr: a thread that holds its lock at exit aborts the interpreter.
+                os.write(sys.stderr.fileno(), line)
+
+
+def _line(record: logging.LogRecord) -> bytes:
+    fields = {
+        "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+        "level": record.levelname.lower(),
+        "message": record.getMessage(),
+        **{
+            name: value
+            for name, value in record.__dict__.items()
+            if name not in _STANDARD_FIELDS and value is not None
+        },
+    }
+    if record.exc_info:
+        fields["traceback"] = logging.Formatter().formatException(record.exc_info)
+    return json.dumps(fields, default=str).encode() + b"\n"
+
+
+@contextmanager
+def json_logs(level: str) -> Iterator[None]:
+    handler = _Handler()
+    writer = threading.Thread(target=handler.write_lines, name="log", daemon=True)
+    writer.start()
+    logging.getLogger().addHandler(handler)
+    for package in ("bscontrol", "hw_drivers"):
+        logging.getLogger(package).setLevel(level.upper())
+    try:
+        yield
+    finally:
+        logging.getLogger().removeHandler(handler)
+        handler.lines.put(b"")
+        writer.join(timeout=1)
