@@ -5,11 +5,11 @@ with Client("http://127.0.0.1:8000") as client:
 """
 
 import ssl
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 from urllib.parse import quote
 
 import httpx
@@ -134,7 +134,7 @@ class Client:
 
     def _parse(self, answer: type[AnswerT], content: bytes) -> AnswerT:
         try:
-            parsed: AnswerT = _adapter(answer).validate_json(content)
+            parsed: AnswerT = _adapter(cast(Hashable, answer)).validate_json(content)
         except ValidationError:
             raise ClientError(f"{self.url} does not answer as this bscontrol would") from None
         return parsed

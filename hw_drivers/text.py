@@ -1,18 +1,34 @@
 """Text files, however they were saved."""
 
 import codecs
+import re
 from pathlib import Path
 
-MAX_FILE_BYTES = 64 * 2**20
+MAX_FILE_BYTES = 96 * 2**20
+UNDECODED = "\N{REPLACEMENT CHARACTER}"
+UNKNOWN_ENCODING = "is in a code page that cannot be told from the file; save it as UTF-8"
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
+# Zip (so xlsx and ods), xls, gzip, NumPy, HDF5 and MATLAB.
+_BINARY = (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"\x89HDF", b"MATLAB 5.0 MAT")
+
+# Bytes that are not UTF-8 decode to surrogates. Western text has them alone, or two to a word,
+# and from a small set. Other scripts have them in runs.
+_SURROGATES = range(0xDC80, 0xDD00)
+_STRAY = "[\udc80-\udcff]"
+_SIGNS = "°µ±²§·–—‘’“”„€…«»©®œ\xa0".encode("cp1252").decode("ascii", "surrogateescape")
+_VALID = "[^\0-\x7f\udc80-\udcff]"
+_NOT_WESTERN = re.compile(
+    f"(?={_STRAY})(?:[^\udcc0-\udcff{_SIGNS}]"
+    f"|{_STRAY}{{3}}|(?<![A-Za-z0-9]){_STRAY}{{2}}(?![a-z])"
+    f"|.{_VALID}|(?<={_VALID}))"  # part of a run that happens to be UTF-8
+)
+_AS_WESTERN = {code: bytes([code & 0xFF]).decode("cp1252", "replace") for code in _SURROGATES}
+_AS_UNDECODED = dict.fromkeys(_SURROGATES, UNDECODED)
 
 
 class FileError(ValueError):
@@ -23,14 +39,53 @@ class FileError(ValueError):
 
 
 def read_text(path: Path | str) -> str:
-    """The file's text, with no byte-order mark and with every line ending in a bare newline."""
-    with Path(path).open("rb") as file:
-        data = file.read(MAX_FILE_BYTES + 1)
+    """The file's text, with no byte-order mark and with bare newlines.
+
+    Text in an unknown code page is refused, unless it is in a comment.
+    """
+    text = read_leniently(path)
+    if lost := re.search(f"^[^#\n{UNDECODED}]*{UNDECODED}", text, re.MULTILINE):
+        raise FileError(path, text.count("\n", 0, lost.end()) + 1, f"this {UNKNOWN_ENCODING}")
+    return text
+
+
+def read_leniently(path: Path | str, encoding: str | None = None) -> str:
+    """As `read_text`, but leaves UNDECODED wherever the text cannot be known."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise FileError(path, None, error.strerror or str(error)) from None
     if len(data) > MAX_FILE_BYTES:
         raise FileError(path, None, f"larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if data.startswith(_BINARY):
+        raise FileError(path, None, "not a text file; save or unpack it as text, such as CSV")
     try:
-        text = data.decode(encoding)
+        text = _decode(data, encoding)
+    except (LookupError, UnicodeError):
+        raise FileError(path, None, f"cannot be read in the encoding {encoding!r}") from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # Files that were joined keep their marks, and DOS ends a file with Ctrl-Z.
+    return text.replace("\n\ufeff", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def _decode(data: bytes, encoding: str | None) -> str:
+    if encoding := _evident_encoding(data) or encoding:
+        return data.decode(encoding, "replace")
+    try:
+        return data.decode()
     except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        text = data.decode(errors="surrogateescape")
+    return text.translate(_AS_UNDECODED if _NOT_WESTERN.search(text) else _AS_WESTERN)
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    for marks, encoding in _MARKS:
+        if data.startswith(marks):
+            return encoding
+    # Unmarked UTF-16 that is mostly ASCII has a zero in every other byte.
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

@@ -1,6 +1,7 @@
 """What the commands print. Text from users and boards is never taken as markup or control codes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -11,7 +12,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from bscontrol.models import Beam, RoundUser
+from bscontrol.models import Beam, Design, RoundUser
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
 
@@ -29,6 +30,18 @@ def explain(error: ValidationError) -> str:
     cause = first["msg"].removeprefix("Value error, ")
     where = ".".join(map(str, first["loc"]))
     return printable(f"{where}: {cause}" if where else cause)
+
+
+@contextmanager
+def one_line_errors() -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as error:
+        raise ValueError(explain(error)) from None
+
+
+def print_note(text: str) -> None:
+    typer.echo(f"note: {printable(text)}", err=True)
 
 
 def print_line(text: str = "") -> None:
@@ -90,6 +103,13 @@ def print_beam(beam: Beam, min_snr_db: float | None, bound_snr_db: float | None)
         bound = "" if bound_snr_db is None else f" (bound {bound_snr_db:.1f} dB)"
         print_line(f"Minimum SNR: {min_snr_db:.1f} dB{bound}")
     print_line(f"Codes ({beam.bits} bits): {' '.join(map(str, beam.codes))}")
+
+
+def print_design(design: Design) -> None:
+    print_users(design.users, design.limiting_user)
+    print_line()
+    print_line(f"Method: {design.method}")
+    print_beam(design.beam, design.min_snr_db, design.bound_snr_db)
 
 
 def _cell(value: Value) -> Text:

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from pydantic import ValidationError
 
-from bscontrol.cli.output import explain
-from bscontrol.client import DEFAULT_URL, Client
+from bscontrol.cli.output import one_line_errors
+from bscontrol.client import DEFAULT_URL, Cell, Client
+from bscontrol.models import RoundRecord
 
-__all__ = ["DEFAULT_URL", "CaFile", "CellName", "Token", "Url", "connect"]
+__all__ = ["DEFAULT_URL", "CaFile", "CellName", "Token", "Url", "connect", "fetch_round"]
 
 _PANEL = "Service"
 
@@ -43,8 +43,15 @@ CellName = Annotated[
 @contextmanager
 def connect(url: str, token: str | None, ca_file: Path | None) -> Iterator[Client]:
     """A client. A request that is invalid inside the block becomes an error of one line."""
-    with Client(url, token=token, verify=ca_file or True) as client:
-        try:
-            yield client
-        except ValidationError as error:
-            raise ValueError(explain(error)) from None
+    with Client(url, token=token, verify=ca_file or True) as client, one_line_errors():
+        yield client
+
+
+def fetch_round(cell: Cell, round_id: int | None) -> RoundRecord:
+    """That round, or the latest."""
+    if round_id is None:
+        latest = cell.rounds(limit=1).rounds
+        if not latest:
+            raise ValueError(f"the cell {cell.name!r} has no rounds yet; run `bscontrol train`")
+        round_id = latest[0].id
+    return cell.round(round_id)

@@ -35,7 +35,7 @@ def _print_cells(cells: list[CellInfo]) -> None:
                 cell.name,
                 cell.driver,
                 "up" if cell.link.up else "down",
-                cell.array and _describe_array(cell.array),
+                _describe_array(cell.array) if cell.array else None,
                 len(cell.users),
                 _describe_beam(cell.beam),
                 None if cell.calibration == "none" else cell.calibration,

@@ -12,10 +12,10 @@ from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Listener
 from hw_drivers.sim.scene import Clock, Scene
 from hw_drivers.sim.settings import SimSettings
 
-# Sweeps up to these sizes take about a millisecond, so a thread would cost more than it spares.
-_INLINE_USERS = 32
-_INLINE_CODES = 32_768
-_INLINE_READINGS = 8192
+# This many phasors take about a millisecond, below which a thread costs more than it spares.
+_INLINE_WORK = 50_000
+_WORK_PER_READING = 4
+_WORK_PER_REPORT = 300
 _REPORTS_PER_TURN = 64
 
 
@@ -56,12 +56,8 @@ class SimDriver:
             raise _refusal(f"a sweep holds 1 to {self.settings.max_beams} beams, not {len(beams)}")
         self.codes = beams[-1]
 
-        users = len(self.scene.users)
-        if (
-            users <= _INLINE_USERS
-            and beams.size <= _INLINE_CODES
-            and (users * len(beams) <= _INLINE_READINGS)
-        ):
+        per_user = _WORK_PER_REPORT + _WORK_PER_READING * len(beams)
+        if self.scene.size + beams.size + len(self.scene.users) * per_user <= _INLINE_WORK:
             reports = self._measure(sweep_id, beams)
         else:
             reports = await asyncio.to_thread(self._measure, sweep_id, beams)

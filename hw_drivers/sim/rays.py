@@ -1,17 +1,42 @@
 """Ray files, which have a row per propagation path, and files of element offsets."""
 
-import csv
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hw_drivers.array import Array, Complexes, Floats
+from hw_drivers.limits import MAX_ELEMENTS
 from hw_drivers.sim.channels import Paths
-from hw_drivers.text import FileError, read_text
+from hw_drivers.tables import (
+    Block,
+    check_degrees,
+    find_columns,
+    find_matrix,
+    read_table,
+    serial_order,
+)
+from hw_drivers.text import FileError
 
-# The median is taken over at most this many channels, so that a long file loads quickly.
-_SCALE_SAMPLES = 4096
+MAX_RAYS = 1_000_000
+MAX_USER_PATHS = 512
+_MAX_GRID = 4_000_000
+_MAX_GAIN_DB = 1000
+
+# The median is taken over a sample of about this many paths, so that a long file loads quickly.
+_SCALE_PATHS = 65_536
+
+_RAY_COLUMNS = {
+    "snapshot": (),
+    "user": ("user_id", "ue"),
+    "gain_db": ("gain",),
+    "phase_deg": ("phase",),
+    "aod_az_deg": ("aod_az", "azimuth_deg", "azimuth"),
+    "aod_el_deg": ("aod_el", "elevation_deg", "elevation"),
+}
+_OFFSET_COLUMNS = {"element": ("index",), "offset_deg": ("offset", "phase_deg")}
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +58,7 @@ class Rays:
         azimuth = self.azimuth - broadside
         gains = np.where(np.cos(azimuth) > 0, self.gains, 0)
         up = np.sin(self.elevation) * (array.rows > 1)
-        snapshot, user, _ = np.indices(gains.shape, sparse=True)
+        snapshot, user, _ = np.ix_(*map(np.arange, gains.shape))
         strongest_first = np.argsort(-np.abs(gains), kind="stable")
         paths = Paths(gains, np.sin(azimuth) * np.cos(self.elevation), up)
         paths = paths[snapshot, user, strongest_first]
@@ -41,7 +66,8 @@ class Rays:
         seen = np.argwhere(paths.gains[..., 0])
         if not len(seen):
             raise FileError(self.path, None, "every path is behind the array; check broadside_deg")
-        sample = paths[tuple(seen[:: -(-len(seen) // _SCALE_SAMPLES)].T)]
+        stride = math.ceil(len(seen) * gains.shape[-1] / _SCALE_PATHS)
+        sample = paths[tuple(seen[::stride].T)]
         power = np.median(np.mean(np.abs(sample.channels(array)) ** 2, axis=-1))
         return Paths(paths.gains / np.sqrt(power), paths.across, paths.up)
 
@@ -57,23 +83,53 @@ class Rays:
 
 
 def read_rays(path: Path | str) -> Rays:
-    rows = list(csv.DictReader(read_text(path).splitlines()))
-    users = {name: i for i, name in enumerate(dict.fromkeys(row["user"] for row in rows))}
-    user = np.array([users[row["user"]] for row in rows])
-    snapshot, gain, phase, azimuth, elevation = (
-        np.array([float(row[name]) for row in rows])
-        for name in ("snapshot", "gain_db", "phase_deg", "aod_az_deg", "aod_el_deg")
+    """Snapshots are put in the order of their numbers, and users in the order they appear."""
+    table = read_table(path, MAX_RAYS)
+    columns = find_columns(table, _RAY_COLUMNS, bare_width=len(_RAY_COLUMNS) + 1)
+    if columns is None:
+        raise table.error(table.rows[0], f"no header names all of {', '.join(_RAY_COLUMNS)}")
+    snapshots, users, gains, phases, azimuths, elevations = columns
+    names = users.names()
+    snapshot, gain_db, phase, azimuth, elevation = (
+        column.numbers()[:, 0] for column in (snapshots, gains, phases, azimuths, elevations)
     )
-    snapshot = np.unique(snapshot, return_inverse=True)[1]
-    link = snapshot * len(users) + user
-    order = np.argsort(link, kind="stable")
-    rank = np.empty_like(link)
-    rank[order] = np.arange(len(link)) - np.searchsorted(link[order], link[order])
-    grid = np.zeros((4, snapshot.max() + 1, len(users), rank.max() + 1))
-    grid[:, snapshot, user, rank] = 10 ** (gain / 20), *np.radians([phase, azimuth, elevation])
-    return Rays(Path(path), tuple(users), grid[0] * np.exp(1j * grid[1]), grid[2], grid[3])
+    gains.refuse(np.abs(gain_db) > _MAX_GAIN_DB, f"is not a gain within ±{_MAX_GAIN_DB} dB")
+    azimuths.refuse(np.abs(azimuth) > 360, "is not an azimuth within ±360°")
+    elevations.refuse(np.abs(elevation) > 90, "is not an elevation: at most 90° from the horizon")
+
+    index_of = {name: index for index, name in enumerate(dict.fromkeys(names))}
+    user = np.array([index_of[name] for name in names])
+    step = np.unique(snapshot, return_inverse=True)[1]
+    rank = _repeats(step * len(index_of) + user)
+    users.refuse(rank >= MAX_USER_PATHS, f"has over {MAX_USER_PATHS} paths in one snapshot")
+    shape = (int(step.max()) + 1, len(index_of), int(rank.max()) + 1)
+    if math.prod(shape) > _MAX_GRID:
+        raise table.error(None, f"snapshots × users × paths is over the limit of {_MAX_GRID:,}")
+    grid = np.zeros((4, *shape))
+    grid[:, step, user, rank] = 10 ** (gain_db / 20), *np.radians([phase, azimuth, elevation])
+    return Rays(Path(path), tuple(index_of), grid[0] * np.exp(1j * grid[1]), grid[2], grid[3])
+
+
+def _repeats(values: NDArray[np.intp]) -> NDArray[np.intp]:
+    """How often each value has occurred before."""
+    order = np.argsort(values, kind="stable")
+    repeats = np.empty_like(values)
+    repeats[order] = np.arange(len(values)) - np.searchsorted(values[order], values[order])
+    return repeats
 
 
 def read_offsets(path: Path | str) -> Floats:
-    """The phase that each element adds, in degrees."""
-    return np.array([float(row[-1]) for row in csv.reader(read_text(path).splitlines()[1:])])
+    """The phase that each element adds, in degrees, from one column or one row."""
+    table = read_table(path, MAX_ELEMENTS)
+    elements: Block | None
+    if columns := find_columns(table, _OFFSET_COLUMNS):
+        elements, offsets = columns
+    else:
+        matrix = find_matrix(table, ("element",), width=1 if len(table.rows) > 1 else None)
+        offsets = matrix.values
+        if min(len(offsets.rows), len(offsets.columns)) > 1:
+            raise table.error(offsets.rows[0], f"no header names {' and '.join(_OFFSET_COLUMNS)}")
+        check_degrees(matrix.header)
+        elements = matrix.labels if len(offsets.rows) > 1 else matrix.header
+    degrees = offsets.numbers().ravel()
+    return degrees if elements is None else degrees[serial_order(elements)]

@@ -27,6 +27,7 @@ class Scene:
         rng = np.random.default_rng([settings.seed, _PATHS_STREAM])
         users, self._snapshots = (_traced if settings.rays else _modelled)(settings, rng)
         self.users = tuple(user.id for user in users)
+        self.size = self._snapshots.gains[0].size * self.array.elements  # phasors in `channels`
         self._rows = {user: row for row, user in enumerate(self.users)}
         for row, user in enumerate(users):
             self._place(row, user)

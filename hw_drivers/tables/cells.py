@@ -1,0 +1,74 @@
+"""What the text of one cell means."""
+
+import math
+import re
+import unicodedata
+from urllib.parse import quote, unquote
+
+# Labels of rows that are about the table, not part of it.
+SUMMARIES = frozenset({"total", "totals", "sum", "mean", "average", "median", "angle", "noise"})
+
+_NUMBER = re.compile(
+    r"([-+]?(?:[0-9]+(?:[.,][0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]+)?) ?(?:dbm?|°|deg)?", re.IGNORECASE
+)
+_LONGEST_NUMBER = 64
+_MINUS_SIGNS = str.maketrans("−–—", "---")
+# −inf is the logarithm of no power.
+_MISSING = {"", "-", "--", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-inf", "-infinity"}
+_UNITS = {"", "db", "dbm", "deg", "degree", "degrees", "ns", "s", "ms", "unit", "units"}
+_PLAIN_NAME = re.compile(r"[^\W\d](?:[\w .:/-]*\w)?")
+
+
+def number(cell: str) -> float | None:
+    """The value of a cell: NaN if it says that there is none, and None if it is text."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_MINUS_SIGNS)
+    if len(cell) <= _LONGEST_NUMBER and (match := _NUMBER.fullmatch(cell)):
+        value = float(match[1].replace(",", "."))
+        return value if math.isfinite(value) else None
+    return math.nan if cell.lower() in _MISSING else None
+
+
+def is_number(cell: str) -> bool:
+    value = number(cell)
+    return value is not None and not math.isnan(value)
+
+
+def whole_number(cell: str) -> int | None:
+    """The value of a cell that could count something, such as 12 or 12.0."""
+    value = number(cell)
+    return int(value) if value is not None and value >= 0 and value.is_integer() else None
+
+
+def key(cell: str) -> str:
+    """A heading without case, spaces or punctuation: "RSSI (dBm)" is "rssidbm"."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", cell).casefold())
+
+
+def are_units(cells: list[str]) -> bool:
+    return all(key(cell) in _UNITS for cell in cells) and any(map(key, cells))
+
+
+def shown(cell: str) -> str:
+    """A cell as it is quoted in a message."""
+    return repr(cell if len(cell) <= 40 else cell[:40] + "…")
+
+
+def escape(name: str) -> str:
+    """A cell that no spreadsheet runs or reformats, and from which `unescape` gets the name."""
+    composed = unicodedata.is_normalized("NFC", name)
+    plain = _PLAIN_NAME.fullmatch(name) and number(name) is None and key(name) not in SUMMARIES
+    if plain and composed:
+        return name
+
+    def is_safe(char: str) -> bool:
+        return char.isprintable() and char not in " %'\",;\ufffd" and (composed or char.isascii())
+
+    return "'" + "".join(char if is_safe(char) else quote(char, safe="") for char in name)
+
+
+def unescape(cell: str) -> str:
+    cell = unicodedata.normalize("NFC", cell)
+    if not cell.startswith("'"):
+        return cell
+    return cell[1:-1] if cell.endswith("'") else unquote(cell[1:])

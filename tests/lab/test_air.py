@@ -1,0 +1,34 @@
+import numpy as np
+
+from bscontrol.lab.air import Air
+from bscontrol.training.plan import Sweep
+from hw_drivers.array import Array
+from hw_drivers.sim.receiver import Receiver
+
+ARRAY = Array(4, 2)
+BEAMS = np.zeros((2, 4), np.int16)
+
+
+def air(**receiver):
+    channels = np.outer([500, 5000], np.ones(4))  # 60 and 80 dB at broadside
+    return Air(ARRAY, channels, Receiver(**receiver), np.random.default_rng(0), ["z", "a"])
+
+
+def test_an_open_sweep_hears_everyone_in_order_of_name():
+    measure = air()
+    readings = measure(Sweep(BEAMS, None, "search"))
+    assert readings.users == ("a", "z")
+    assert readings.rssi_dbm.tolist() == [[-10, -10], [-30, -30]]
+    assert measure.probes == 2
+
+
+def test_a_named_user_who_is_not_there_is_silent():
+    readings = air(iq=True)(Sweep(BEAMS, ("z", "ghost"), "search"))
+    assert np.isnan(readings.rssi_dbm).tolist() == [[False, False], [True, True]]
+    assert np.isnan(readings.iq).tolist() == [[False, False], [True, True]]
+
+
+def test_an_open_sweep_does_not_hear_of_users_whose_reports_are_lost():
+    readings = air(report_loss=1)(Sweep(BEAMS, None, "search"))
+    assert readings.users == ()
+    assert readings.rssi_dbm.shape == (0, 2)
