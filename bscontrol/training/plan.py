@@ -8,6 +8,7 @@ from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
+from bscontrol.beams.multipath import Paths
 from hw_drivers.array import Array, Codes, Complexes, Flags, Floats
 
 UserStatus = Literal["served", "silent", "unreachable", "suspect"]
@@ -61,6 +62,7 @@ class UserOutcome:
     predicted_snr_db: float | None = None
     measured_snr_db: float | None = None  # noise removed; None if the check went unreported
     channel: Complexes | None = None  # (N,), scaled so that |hᴴf|² is the SNR of programmed f
+    paths: Paths | None = None  # the plane waves that make up the channel, where it fits some
 
 
 @dataclass(frozen=True, slots=True)

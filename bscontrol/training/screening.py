@@ -1,0 +1,167 @@
+"""Who can be served: users who are silent, suspect or lost in the noise are named and left out.
+
+Under max-min fairness the weakest user takes nearly the whole beam, so mistaking noise for a user
+costs everyone. A user is therefore accepted only on evidence that noise would give once in 10,000
+rounds, allowing for a noise level above the stated one. Doubtful users get further probes: their
+most promising beams again and again, since only a signal is strong on the same beam every time.
+"""
+
+import math
+
+import numpy as np
+
+from bscontrol.beams.codebook import dft_directions
+from bscontrol.beams.jit import kernel
+from bscontrol.beams.samples import FLOORED, MISSING, READ, Kinds, Samples
+from bscontrol.training.plan import Plan, UserStatus
+from bscontrol.training.survey import Survey
+from hw_drivers.array import Array, Codes, Floats
+
+Verdicts = dict[int, tuple[UserStatus, str]]
+
+_FALSE_ALARM = 1e-4
+_FALSE_ALARM_AT_ONE_LOOK = 1e-3
+_NOISE_ALLOWANCE = 10.0  # how far the true noise may be over the stated one
+_NOISE_ALLOWANCE_AT_ONE_LOOK = 3.0
+_FLAT = 0.25  # amplitudes' deviation over their mean; noise or random beams give 0.52
+_FAINT_SNR = 3.0  # on the best beam: the weakest user worth looking for
+# Each stage probes the most promising beams (None: a codebook's worth) a number of times.
+_STAGES = ((6, 3), (None, 1), (12, 2), (4, 6), (None, 1), (12, 2), (4, 8))
+
+NOT_ABOVE_NOISE = (
+    "not above the noise on any beam: the user is blocked or too far, or noise_dbm is set too high"
+)
+
+
+def screen(array: Array, samples: Samples) -> tuple[Verdicts, list[int]]:
+    """The users to leave out, by place, and those who might be only noise."""
+    verdicts: Verdicts = {}
+    doubtful = []
+    probes = samples.kinds.shape[1]
+    for place, summary in enumerate(_summaries(samples)):
+        read, floored, peak, level, variation = summary
+        if not read and not floored:
+            verdicts[place] = "silent", "no report came: check the user's link to the feed"
+        elif not read:
+            verdicts[place] = "unreachable", "every reading is at the receiver's floor"
+        elif _is_flat(array, probes, read, variation, level):
+            verdicts[place] = (
+                "suspect",
+                "every beam reads the same: the reading is stuck, or the beams do not reach the "
+                "array; run `bscontrol doctor`",
+            )
+        elif not _stands_out(peak, read, min(level, _allowance(array)), _FALSE_ALARM):
+            doubtful.append(place)
+    return verdicts, doubtful
+
+
+def screen_at_one_look(array: Array, samples: Samples) -> Verdicts:
+    """The users to leave out when no further probes can be had."""
+    verdicts, doubtful = screen(array, samples)
+    return verdicts | _unheard(array, samples, doubtful)
+
+
+def admit(survey: Survey, beams: Codes, reserve: int) -> Plan[None]:
+    """Screen the users after the first sweep, of `beams`, keeping `reserve` probes unspent."""
+    array, samples = survey.task.array, survey.samples
+    verdicts, doubtful = screen(array, samples)
+    if doubtful and survey.spare - reserve < math.prod(_STAGES[0]):
+        verdicts, doubtful = verdicts | _unheard(array, samples, doubtful), []
+    if not verdicts and not doubtful:
+        return
+    kept = survey.leave_out(verdicts)
+    if doubtful:
+        lost = yield from _seek(survey, beams, [kept.index(place) for place in doubtful], reserve)
+        survey.leave_out(dict.fromkeys(lost, ("unreachable", NOT_ABOVE_NOISE)))
+
+
+def _seek(survey: Survey, swept: Codes, doubtful: list[int], reserve: int) -> Plan[list[int]]:
+    """Probe until each doubtful user stands out on some beam. Returns those who never do."""
+    array, samples = survey.task.array, survey.samples
+    pool = np.concatenate([swept, _between_codewords(survey)])
+    levels = np.array([min(row[3], _allowance(array)) for row in _summaries(samples)]).clip(1)
+    energy, looks = np.zeros((2, len(levels), len(pool)))
+    chosen, heard = np.arange(len(swept)), np.zeros(len(levels), np.bool_)
+    for width, repeats in (*_STAGES, (0, 0)):
+        read = samples.kinds == READ
+        power = np.where(read, samples.amplitudes**2 / levels[:, None], 1.0)
+        np.add.at(energy.T, chosen, power.T)
+        np.add.at(looks.T, chosen, 1.0)
+        mean = np.maximum(energy / np.maximum(looks, 1), 1)
+        surprise = looks * (mean - 1 - np.log(mean))  # −log of the chance of it in noise, at least
+        heard |= surprise.max(axis=1) > math.log(len(pool) / _FALSE_ALARM)
+        doubtful = [place for place in doubtful if not heard[place]]
+        if not doubtful or not repeats or not read[doubtful].any():
+            break
+
+        odds = energy * (_FAINT_SNR / (1 + _FAINT_SNR)) - looks * math.log(1 + _FAINT_SNR)
+        ranked = np.argsort(-odds[doubtful], axis=1, kind="stable")[:, : width or array.elements]
+        promising = list(dict.fromkeys(ranked.T.ravel().tolist()))[: max(array.elements, 32)]
+        chosen = np.repeat(promising, repeats)[: survey.spare - reserve]
+        if not len(chosen):
+            break
+        samples = yield from survey.sweep(pool[chosen], "confirm", 2 * survey.listed)
+    return doubtful
+
+
+def _between_codewords(survey: Survey) -> Codes:
+    """Beams for the directions where the codebook is weakest."""
+    array, response = survey.task.array, survey.task.response
+    across, up = dft_directions(array)
+    waves = array.steering(across + 1 / array.columns, up + 1 / array.rows)
+    return array.quantize(np.angle(waves if response is None else waves * response.conj()))
+
+
+def _unheard(array: Array, samples: Samples, doubtful: list[int]) -> Verdicts:
+    verdicts: Verdicts = {}
+    summaries = _summaries(samples) if doubtful else []
+    for place in doubtful:
+        read, _, peak, level, _ = summaries[place]
+        noise = min(level, _allowance(array), _NOISE_ALLOWANCE_AT_ONE_LOOK)
+        if not _stands_out(peak, read, noise, _FALSE_ALARM_AT_ONE_LOOK):
+            verdicts[place] = "unreachable", NOT_ABOVE_NOISE
+    return verdicts
+
+
+def _allowance(array: Array) -> float:
+    """A small array's best beam is little above its average, so that must count as signal."""
+    return min(_NOISE_ALLOWANCE, array.elements / 2)
+
+
+def _stands_out(peak: float, readings: float, noise: float, false_alarm: float) -> bool:
+    return peak > max(noise, 1.0) * math.log(readings / false_alarm)
+
+
+def _is_flat(array: Array, probes: int, read: float, variation: float, level: float) -> bool:
+    if level < 2 or array.elements * array.bits <= 2:  # noise, or an array with only two beams
+        return False
+    if variation < 1e-6:
+        return read >= 8 or read == probes >= (4 if array.bits > 1 else 8)
+    return variation < _FLAT and read >= 16 and array.elements >= 8
+
+
+def _summaries(samples: Samples) -> list[list[float]]:
+    summaries = np.empty((len(samples.kinds), 5))
+    _summarise(samples.amplitudes, samples.kinds, summaries)
+    rows: list[list[float]] = summaries.tolist()
+    return rows
+
+
+@kernel
+def _summarise(amplitudes: Floats, kinds: Kinds, summaries: Floats) -> None:
+    """Readings, floored readings, peak power, the noise power if all is noise, and variation."""
+    for user in range(len(kinds)):
+        read = floored = limits = 0
+        peak = total = squares = room = 0.0
+        for probe in range(kinds.shape[1]):
+            amplitude, kind = amplitudes[user, probe], kinds[user, probe]
+            if kind == READ:
+                read, peak = read + 1, max(peak, amplitude)
+                total, squares = total + amplitude, squares + amplitude * amplitude
+            elif kind != MISSING:
+                floored, limits, room = floored + (kind == FLOORED), limits + 1, room + amplitude
+        mean = (total + 0.5 * room) / max(read + limits, 1)
+        spread = np.sqrt(max(squares * read / total**2 - 1, 0.0)) if total > 0 else 0.0
+        summaries[user, 0], summaries[user, 1], summaries[user, 2] = read, floored, peak * peak
+        summaries[user, 3] = mean * mean * (4 / np.pi)
+        summaries[user, 4] = 1.0 if limits else spread

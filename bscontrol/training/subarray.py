@@ -1,0 +1,119 @@
+"""The paper's method: Algorithm 1 on a DFT sweep, then Algorithm 2."""
+
+import time
+
+import numpy as np
+
+from bscontrol.beams.codebook import Indices, dft_codebook, dft_directions, dft_neighbours
+from bscontrol.beams.gain import gains_from_iq, gains_from_rssi
+from bscontrol.beams.multipath import Estimate, Paths
+from bscontrol.beams.probes import search_probes
+from bscontrol.beams.samples import READ, Samples
+from bscontrol.beams.subarray import design_subarray
+from bscontrol.training.check import check
+from bscontrol.training.plan import Outcome, Plan, Sweep, Task, TaskError
+from bscontrol.training.proposals import channels_of, conclude, nobody_served, propose
+from bscontrol.training.screening import screen_at_one_look
+from bscontrol.training.survey import Survey
+from hw_drivers.array import Codes, Floats
+
+_CLEAR_SNR = 10.0  # of the sweep's mean power: from here up it is not mostly noise
+_LEAST_SHARE = 0.3  # of that power, which the best path holds if the beams are really narrow
+
+
+def plan_subarray(task: Task, budget: int) -> Plan[Outcome]:
+    array = task.array
+    beams, probes = search_probes(array, task.response, True, 0)
+    survey = Survey(task, probes, (yield Sweep(beams, task.users, "search")), budget - len(beams))
+    survey.leave_out(screen_at_one_look(array, survey.samples))
+    if not survey.users:
+        return nobody_served(survey)
+
+    swept = survey.samples
+    best, gains = sweep_gains(task, swept)
+    tests = dft_neighbours(array)[best]
+    # IQ is coherent only within a sweep, so then the best codeword is sent again too.
+    retested = np.unique(tests[:, 1:] if swept.phases is None else tests)
+    if len(retested) < survey.spare:
+        codebook = dft_codebook(array, task.response)
+        later = yield from survey.sweep(codebook[retested], "neighbours")
+        columns = np.searchsorted(retested, tests) + array.elements
+        if swept.phases is None:
+            columns[:, 0] = best
+        samples = swept.join(later)
+        complete = (np.take_along_axis(samples.kinds, columns, axis=1) == READ).all(axis=1)
+        gains = np.where(complete, _gains(task, samples, best, columns), gains)
+
+    estimates = single_paths(task, best, gains)
+    codes = subarray_beam(survey, *directions_of(task, best), gains)
+    proposals = yield from check(
+        survey, [propose(array, "subarray", codes, channels_of(estimates))]
+    )
+    return conclude(survey, estimates, proposals, beams_are_narrow(swept, gains))
+
+
+def sweep_gains(task: Task, samples: Samples) -> tuple[Indices, Floats]:
+    """Algorithm 1 on samples that begin with the codebook: each best codeword, and each gain."""
+    elements = task.array.elements
+    best = (samples.amplitudes * (samples.kinds == READ))[:, :elements].argmax(axis=1)
+    return best, _gains(task, samples, best, dft_neighbours(task.array).take(best, axis=0))
+
+
+def directions_of(task: Task, best: Indices) -> tuple[Floats, Floats]:
+    across, up = dft_directions(task.array)
+    return across.take(best), up.take(best)
+
+
+def single_paths(task: Task, best: Indices, gains: Floats) -> list[Estimate]:
+    """The channels that the paper assumes: one path each, in the best codeword's direction."""
+    across, up = directions_of(task, best)
+    return [path_estimate(task, *path) for path in zip(across, up, gains, strict=True)]
+
+
+def path_estimate(task: Task, across: float, up: float, gain: float) -> Estimate:
+    channel = gain * task.array.steering(across, up)
+    if task.response is not None:
+        channel *= task.response.conj()
+    paths = Paths(np.array([[gain, 0.0, across, up]]))
+    return Estimate(channel, paths, float(np.vdot(channel, channel).real), 0.0, 1.0)
+
+
+def subarray_beam(survey: Survey, across: Floats, up: Floats, gains: Floats) -> Codes:
+    """Algorithm 2. More directions than elements is a TaskError."""
+    task, started = survey.task, time.perf_counter()
+    if task.offset_db:
+        gains = gains * 10 ** (np.array(survey.offsets_db()) / -20)
+    try:
+        return design_subarray(
+            task.array,
+            across,
+            gains,
+            up,
+            task.response,
+            task.phase_factor_bits,
+            task.max_iterations,
+        )
+    except ValueError as error:
+        raise TaskError(str(error)) from None
+    finally:
+        survey.design_seconds += time.perf_counter() - started
+
+
+def beams_are_narrow(swept: Samples, gains: Floats) -> bool:
+    """False if most users hear the whole codebook, as they do through unknown element offsets."""
+    power = (swept.amplitudes**2 * (swept.kinds == READ)).mean(axis=1)
+    clear = power > _CLEAR_SNR
+    return bool(2 * (gains**2 < _LEAST_SHARE * power)[clear].sum() <= clear.sum())
+
+
+def _gains(task: Task, samples: Samples, best: Indices, columns: Indices) -> Floats:
+    """From the tests in `columns` (K, 3 or 5): as IQ where they share a phase, else as RSSI."""
+    users = np.arange(len(best))[:, None]
+    amplitudes = samples.amplitudes[users, columns] * (samples.kinds[users, columns] == READ)
+    gains = gains_from_rssi(task.array, best, amplitudes**2, task.gain_samples, task.response)
+    if samples.phases is None:
+        return gains
+    phases, runs = samples.phases[users, columns], np.searchsorted(samples.runs, columns, "right")
+    coherent = ((phases != 0) & (runs == runs[:, :1])).all(axis=1)
+    from_iq = gains_from_iq(task.array, best, amplitudes * phases, task.gain_samples, task.response)
+    return np.where(coherent, from_iq, gains)
