@@ -21,7 +21,7 @@ from hw_drivers.bridge.server import Bridge
 from hw_drivers.bridge.settings import DEFAULT_COMMAND, DEFAULT_FEED, BridgeSettings
 from hw_drivers.sim.driver import SimDriver
 from hw_drivers.sim.settings import SimSettings
-from hw_drivers.text import FileError, read_text
+from hw_drivers.toml import anchor_paths, read_toml
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
@@ -92,8 +92,8 @@ def bridge(
     offsets: Annotated[Path | None, _sim("offsets")] = None,
 ) -> None:
     """Offer a board to the controller over ZeroMQ."""
-    flags = {name: value for name, value in locals().items() if value is not None}
-    table = _read_config(config) if config else {}
+    flags = {name: _absolute(value) for name, value in locals().items() if value is not None}
+    table, folder = (read_toml(config), config.parent) if config else ({}, Path())
     for name in ("command", "feed", "feed_socket", "allow_plain", "on_air", "dwell_ms"):
         if name in flags:
             table[name] = flags[name]
@@ -110,12 +110,14 @@ def bridge(
 
     # Whatever is not about the link or the rig is for the board itself.
     own = {name: table.pop(name) for name in list(table) if name not in BridgeSettings.model_fields}
+    if isinstance(own.get("options"), dict):
+        own |= own.pop("options")
     own |= {name: flags[name] for name in SimSettings.model_fields if name in flags}
     own |= {name: _typed(value) for name, value in map(_assignment, option or [])}
-    settings = _validated(BridgeSettings, table)
+    settings = _validated(BridgeSettings, table, folder)
     logging.basicConfig(format="%(asctime)s %(message)s")
     if board == "sim":
-        rig = Rig(SimDriver(_validated(SimSettings, own)), settings)
+        rig = Rig(SimDriver(_validated(SimSettings, own, folder)), settings)
     else:
         rig = _adapter_rig(board, own, settings)
     uvloop.run(_serve(board, rig, settings))
@@ -163,22 +165,11 @@ def _import_adapter(board: str) -> Callable[..., Adapter]:
     return kind
 
 
-def _read_config(path: Path) -> dict[str, Any]:
-    """Paths in the file are taken from the file's folder."""
-    try:
-        table = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise FileError(path, None, str(error)) from None
-
-    def beside(value: object) -> object:
-        if isinstance(value, list):
-            return [beside(entry) for entry in value]
-        return str(path.parent / value) if isinstance(value, str) else value
-
-    table |= {name: beside(table[name]) for name in ("rays", "offsets") if name in table}
-    if isinstance(curve := table.get("curve"), dict):
-        table["curve"] = {name: beside(value) for name, value in curve.items()}
-    return table
+def _absolute(value: Any) -> Any:
+    """A flag's path starts from here, while one in the file starts from the file's folder."""
+    if isinstance(value, list):
+        return [_absolute(entry) for entry in value]
+    return value.absolute() if isinstance(value, Path) else value
 
 
 def _overlay(
@@ -204,12 +195,14 @@ def _typed(value: str) -> object:
         return value
 
 
-def _validated(model: type[ModelT], table: dict[str, Any]) -> ModelT:
+def _validated(model: type[ModelT], table: dict[str, Any], folder: Path) -> ModelT:
     try:
-        return model.model_validate(table)
+        settings = model.model_validate(table)
     except ValidationError as error:
         fault = error.errors()[0]
         place = ".".join(str(step) for step in fault["loc"] if "[" not in str(step))
         text = "unknown setting" if fault["type"] == "extra_forbidden" else fault["msg"]
         text = text.removeprefix("Value error, ")
         raise ValueError(f"{place}: {text}" if place else text) from None
+    anchor_paths(settings, folder)
+    return settings

@@ -27,13 +27,14 @@ ResultT = TypeVar("ResultT")
 
 _OPEN_SECONDS = 60.0
 _CLOSE_SECONDS = 1.0
-_RETRY_SECONDS = 0.25
+_WATCH_SECONDS = 0.5
 
 
 class Adapter(Protocol):
     """Every call is made on one thread, that of the constructor.
 
-    An adapter may also have `measure() -> {user: dBm}`, if it can read a receiver, and `close()`.
+    An adapter may also have `measure() -> {user: dBm}`, if it can read a receiver; `ping()`, which
+    raises if the board has gone; and `close()`.
     """
 
     elements: int
@@ -59,7 +60,7 @@ class AdapterDriver:
         self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
         self._jobs = queue.SimpleQueue()
         self._thread: threading.Thread | None = None
-        self._reviver: asyncio.Task[None] | None = None
+        self._watcher: asyncio.Task[None] | None = None
 
     async def open(self, listener: Listener) -> None:
         """Raises DriverError if the adapter cannot be built, since its options may be wrong."""
@@ -72,6 +73,7 @@ class AdapterDriver:
         except BaseException:
             await self.close()
             raise
+        self._watcher = asyncio.create_task(self._watch())
 
     async def sweep(self, sweep_id: int, beams: Codes) -> None:
         for beam in checked(self._linked(), beams, dimensions=2):
@@ -97,9 +99,9 @@ class AdapterDriver:
 
     async def close(self) -> None:
         self._board, self._reason = None, f"{self._name} is closed"
-        if self._reviver:
-            self._reviver.cancel()
-            await asyncio.wait([self._reviver])
+        if self._watcher:
+            self._watcher.cancel()
+            await asyncio.wait([self._watcher])
         if self._thread:
             with contextlib.suppress(DriverError):
                 await self._call("closing", self._release, _CLOSE_SECONDS)
@@ -116,18 +118,21 @@ class AdapterDriver:
         self._board = Board(array.elements, array.bits, limits.MAX_PROBES, secrets.token_hex(4))
         self._listener.linked(self._board)
 
-    async def _revive(self) -> None:
-        while self._board is None:
-            await asyncio.sleep(_RETRY_SECONDS)
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(_WATCH_SECONDS)
             try:
-                await self._boot()
+                if self._board is None:
+                    await self._boot()
+                else:
+                    await self._call("ping()", self._ping, self._timeout)
             except DriverError as error:
-                if str(error) != self._reason:
-                    self._unlink(error)
+                self._unlink(error)
 
     def _unlink(self, error: DriverError) -> None:
-        self._board, self._reason = None, str(error)
-        self._listener.unlinked(self._reason)
+        if self._board or str(error) != self._reason:
+            self._board, self._reason = None, str(error)
+            self._listener.unlinked(self._reason)
 
     async def _command(self, doing: str, job: Callable[[], ResultT]) -> ResultT:
         self._linked()
@@ -135,7 +140,6 @@ class AdapterDriver:
             return await self._call(doing, job, self._timeout)
         except DriverError as error:
             self._unlink(error)
-            self._reviver = asyncio.create_task(self._revive())
             raise
 
     async def _call(self, doing: str, job: Callable[[], ResultT], seconds: float) -> ResultT:
@@ -168,6 +172,10 @@ class AdapterDriver:
         if missing := [name for name in needed if not hasattr(self._adapter, name)]:
             raise TypeError(f"an adapter needs {', '.join(needed)}, but this lacks {missing[0]}")
         return Array(int(self._adapter.elements), int(self._adapter.bits))
+
+    def _ping(self) -> None:
+        if hasattr(self._adapter, "ping"):
+            self._adapter.ping()
 
     def _release(self) -> None:
         adapter, self._adapter = self._adapter, None

@@ -20,6 +20,19 @@ _LOOKUP_SECONDS = 0.4
 _MAX_LOOKUPS = 64
 
 
+def is_loopback(host: str) -> bool:
+    """Whether only this machine can reach the host. No name but localhost is trusted to be so."""
+    address = _ip(host)
+    return address.is_loopback if address else host.lower() == "localhost"
+
+
+def _ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(host.strip("[]"))
+    except ValueError:
+        return None
+
+
 @dataclass(frozen=True, slots=True)
 class Endpoint:
     address: str
@@ -42,24 +55,16 @@ class Endpoint:
         return cls(parts["address"], binds, parts["host"], parts["port"])
 
     @property
-    def ip(self) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-        try:
-            return ipaddress.ip_address((self.host or "").strip("[]"))
-        except ValueError:
-            return None
-
-    @property
     def exposed(self) -> bool:
         """Whether other machines could connect to it."""
-        local = self.host in (None, "localhost", "lo") or (self.ip and self.ip.is_loopback)
-        return self.binds and not local
+        return self.binds and self.host is not None and not is_loopback(self.host)
 
     @property
     def literal(self) -> str | None:
         """The address, if it needs no name server."""
-        if self.host == "localhost":
+        if self.host and self.host.lower() == "localhost":
             return f"tcp://127.0.0.1:{self.port}"
-        return self.address if self.binds or self.host is None or self.ip else None
+        return self.address if self.binds or self.host is None or _ip(self.host) else None
 
 
 def _written_well(text: str) -> str:

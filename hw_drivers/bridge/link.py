@@ -117,6 +117,8 @@ class Link:
                     await asyncio.sleep(_RETRY_SECONDS)
 
     async def _link(self) -> None:
+        while self._pending:
+            await self._idle.wait()
         patience = self._loop.time() + _HEARTBEAT_SECONDS
         while not self._connection.ready:
             if self._loop.time() > patience:

@@ -83,8 +83,9 @@ class Bridge:
         self._tables = Recent(_TABLE_BYTES)
 
     def unlinked(self, reason: str) -> None:
+        if self.board:
+            self.dropped("unlinked", reason)
         self.board, self._holding, self.reason = None, None, reason
-        self.dropped("unlinked", reason)
 
     def reported(self, report: Report) -> None:
         if not self.feed.send(encode_report(report)):

@@ -1,0 +1,87 @@
+"""A stand-in for iiod with ADAR1000 chips, which speaks enough of its text protocol for libiio."""
+
+import socket
+import socketserver
+import threading
+
+_HEADER = """<?xml version="1.0" encoding="utf-8"?>
+<!DOCTYPE context [
+<!ELEMENT context (device)*> <!ATTLIST context name CDATA #REQUIRED>
+<!ELEMENT device (channel | attribute)*>
+<!ATTLIST device id CDATA #REQUIRED name CDATA #IMPLIED label CDATA #IMPLIED>
+<!ELEMENT channel (attribute)*> <!ATTLIST channel id CDATA #REQUIRED type CDATA #REQUIRED>
+<!ELEMENT attribute EMPTY> <!ATTLIST attribute name CDATA #REQUIRED>
+]>"""
+_PATHS = {"OUTPUT": "tx", "INPUT": "rx"}
+
+
+def _context(labels):
+    channels = "".join(
+        f'<channel id="voltage{number}" type="{side}"><attribute name="phase"/></channel>'
+        for number in range(4)
+        for side in ("input", "output")
+    )
+    latches = '<attribute name="tx_load_spi"/><attribute name="rx_load_spi"/>'
+    devices = "".join(
+        f'<device id="iio:device{number}" name="adar1000" label="{label}">'
+        f"{channels}{latches}</device>"
+        for number, label in enumerate(labels)
+    )
+    return f'{_HEADER}<context name="network">{devices}</context>'
+
+
+class Iiod(socketserver.ThreadingTCPServer):
+    """`writes` holds (chip, path, channel from 1, degrees), or (chip, path, "latch")."""
+
+    allow_reuse_address = True
+
+    def __init__(self, labels, port=0):
+        super().__init__(("127.0.0.1", port), _Session)
+        self.labels, self.writes, self.clients = labels, [], []
+        self.port = self.server_address[1]
+        self.uri = f"ip:127.0.0.1:{self.port}"
+
+    def __enter__(self):
+        threading.Thread(target=self.serve_forever, args=(0.01,)).start()
+        return self
+
+    def __exit__(self, *_):
+        self.shutdown()
+        for client in self.clients:
+            if client.fileno() >= 0:
+                client.shutdown(socket.SHUT_RDWR)
+        self.server_close()
+
+
+class _Session(socketserver.StreamRequestHandler):
+    disable_nagle_algorithm = True
+
+    def handle(self):
+        self.server.clients.append(self.request)
+        for line in self.rfile:
+            if words := line.decode().split():
+                if words[0] == "EXIT":
+                    return
+                self.wfile.write(self._answer(*words).encode())
+
+    def _answer(self, verb, *words):
+        if verb == "VERSION":
+            return "0.24.v0.24  \n"
+        if verb == "TIMEOUT":
+            return "0\n"
+        if verb in ("PRINT", "READ"):
+            text = _context(self.server.labels) if verb == "PRINT" else "0.000000\0"
+            return f"{len(text)}\n{text}\n"
+        if verb != "WRITE":
+            return "-22\n"
+        device, *attribute, size = words
+        chip = self.server.labels[int(device.removeprefix("iio:device"))]
+        value = self.rfile.read(int(size)).rstrip(b"\0")
+        match attribute:
+            case [side, channel, "phase"]:
+                self.server.writes.append((chip, _PATHS[side], int(channel[-1]) + 1, float(value)))
+            case ["tx_load_spi" | "rx_load_spi" as latch]:
+                self.server.writes.append((chip, latch[:2], "latch"))
+            case _:
+                return "-2\n"
+        return f"{size}\n"

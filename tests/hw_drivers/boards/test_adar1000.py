@@ -1,0 +1,78 @@
+"""The adapter, through the real pyadi-iio and libiio."""
+
+import ctypes.util
+import importlib.util
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from hw_drivers.boards.adapter import AdapterDriver
+from hw_drivers.boards.adar1000 import Adar1000
+from tests.hw_drivers.boards.iiod import Iiod
+from tests.hw_drivers.peers import controller, opened
+from tests.processes import bridge, free_endpoint, free_port
+
+pytestmark = pytest.mark.skipif(
+    not (ctypes.util.find_library("iio") and importlib.util.find_spec("adi")),
+    reason="needs the adar1000 extra and the system's libiio: apt install libiio0",
+)
+
+CN0566 = {"BEAM0": [7, 8, 5, 6], "BEAM1": [3, 4, 1, 2]}
+CODES = np.array([0, 1, 2, 32, 64, 65, 126, 127], dtype=np.int16)
+
+
+def expected_writes(path):
+    return [
+        ("BEAM1", path, 3, 0.0),
+        ("BEAM1", path, 4, 2.8125),
+        ("BEAM1", path, 1, 5.625),
+        ("BEAM1", path, 2, 90.0),
+        ("BEAM0", path, 3, 180.0),
+        ("BEAM0", path, 4, 182.8125),
+        ("BEAM0", path, 1, 354.375),
+        ("BEAM0", path, 2, 357.1875),
+        ("BEAM0", path, "latch"),
+        ("BEAM1", path, "latch"),
+    ]
+
+
+@pytest.mark.parametrize("path", ["tx", "rx"])
+def test_each_channel_gets_its_phase_and_only_the_latch_puts_it_on_air(path):
+    with Iiod(["BEAM1", "BEAM0"]) as iiod, closing(Adar1000(iiod.uri, CN0566, path)) as board:
+        assert (board.elements, board.bits, iiod.writes) == (8, 7, [])
+        board.write(CODES.tolist())
+        assert iiod.writes == expected_writes(path)[:8]
+        board.latch()
+        assert iiod.writes == expected_writes(path)
+
+
+async def test_from_a_controller_through_the_bridge_command():
+    command = free_endpoint()
+    with Iiod(list(CN0566)) as iiod:
+        options = ["-o", f"uri={iiod.uri}", "-o", "chips={BEAM0=[7,8,5,6],BEAM1=[3,4,1,2]}"]
+        with bridge(command, free_endpoint(), *options, board="adar1000"):
+            async with controller(command) as (driver, _):
+                await driver.sweep(1, np.stack([CODES, CODES]))
+                await driver.apply(CODES)
+    assert iiod.writes == expected_writes("tx") * 3
+
+
+async def test_a_board_that_reboots_while_idle_is_linked_anew():
+    iiod = Iiod(list(CN0566)).__enter__()
+    async with opened(AdapterDriver(lambda: Adar1000(iiod.uri, CN0566), "adar")) as (driver, heard):
+        iiod.__exit__()
+        with Iiod(list(CN0566), iiod.port) as rebooted:
+            await heard.links(2)
+            await driver.apply(CODES)
+    assert rebooted.writes == expected_writes("tx")
+
+
+def test_wrong_options_are_named():
+    with Iiod(["BEAM0"]) as iiod:
+        with pytest.raises(ConnectionError, match="not found for csb1_chip1"):
+            Adar1000(iiod.uri)
+        with pytest.raises(ValueError, match="from 1 to 4 once"):
+            Adar1000(iiod.uri, {"BEAM0": [0, 1, 2, 3]})
+    with pytest.raises(ConnectionError, match=r"No device found at ip:127\.0\.0\.1"):
+        Adar1000(f"ip:127.0.0.1:{free_port()}")

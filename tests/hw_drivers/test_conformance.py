@@ -1,0 +1,205 @@
+"""What every driver must do. A new driver joins by adding a rig to RIGS."""
+
+import asyncio
+import contextlib
+import os
+import threading
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+import uvloop
+
+from hw_drivers.array import Array
+from hw_drivers.boards.adapter import AdapterDriver
+from hw_drivers.bridge.rig import Rig
+from hw_drivers.bridge.settings import RigSettings
+from hw_drivers.driver import BoardDownError, BoardRefusedError
+from hw_drivers.sim.driver import SimDriver
+from hw_drivers.sim.settings import SimSettings
+from tests.hw_drivers.peers import bridged, opened, random_beams
+
+ARRAY = Array(elements=12, bits=5)
+ANGLES = {"left": -40.0, "right": 25.0}
+SIM = SimSettings(
+    elements=ARRAY.elements,
+    bits=ARRAY.bits,
+    max_beams=64,
+    snr_db=40,
+    users=[{"id": user, "angle_deg": angle} for user, angle in ANGLES.items()],
+)
+
+
+class BenchAdapter:
+    """An array and two power meters on a bench."""
+
+    elements, bits = ARRAY.elements, ARRAY.bits
+    codes = None
+
+    def write(self, codes):
+        self._staged = codes
+
+    def latch(self):
+        self.codes = np.array(self._staged)
+
+    def measure(self):
+        channels = ARRAY.steering(ARRAY.direction(list(ANGLES.values())))
+        power = np.abs(channels.conj() @ ARRAY.weights(self.codes)) ** 2
+        return dict(zip(ANGLES, 10 * np.log10(power + 1e-4) - 50, strict=True))
+
+
+def simulated():
+    board = SimDriver(SIM)
+    return board, board
+
+
+def adapted():
+    board = BenchAdapter()
+    driver = AdapterDriver(lambda: board, "bench")
+    return Rig(driver, RigSettings(), [driver]), board
+
+
+RIGS = {
+    "sim": (simulated, opened),
+    "adapter": (adapted, opened),
+    "zmq to sim": (simulated, bridged),
+    "zmq to adapter": (adapted, bridged),
+    "zmq without tables": (simulated, lambda driver: bridged(driver, stored_tables=False)),
+    "zmq with settling": (simulated, lambda driver: bridged(driver, wiring={"settle_ms": 0.1})),
+}
+
+
+@dataclass
+class Bench:
+    driver: object
+    listener: object
+    board: object  # has `codes`: what the array really holds
+    next_id: int = 2**53 - 1000
+
+    async def measure(self, beams):
+        """Each user's readings, over as many sweeps as the board needs."""
+        linked, readings = self.listener.boards[-1], {user: [] for user in ANGLES}
+        for start in range(0, len(beams), linked.max_beams):
+            self.next_id += 1
+            await self.driver.sweep(self.next_id, beams[start : start + linked.max_beams])
+            assert self._all_reported() or not linked.reports_inline
+            for report in await self.listener.until(self._all_reported):
+                readings[report.user].extend(report.rssi_dbm)
+        return readings
+
+    def _all_reported(self):
+        reports = [report for report in self.listener.reports if report.sweep == self.next_id]
+        return reports if len(reports) == len(ANGLES) else None
+
+
+@asynccontextmanager
+async def set_up(name):
+    make, start = RIGS[name]
+    offered, board = make()
+    async with start(offered) as (driver, listener):
+        yield Bench(driver, listener, board)
+
+
+@pytest.fixture(params=RIGS)
+async def bench(request):
+    async with set_up(request.param) as running:
+        yield running
+
+
+def beams(count, seed=0):
+    return random_beams(count, ARRAY.elements, ARRAY.bits, seed)
+
+
+async def test_the_board_describes_itself_once(bench):
+    [board] = bench.listener.boards
+    assert (board.elements, board.bits) == (ARRAY.elements, ARRAY.bits)
+    assert board.max_beams >= 1
+    assert board.boot
+
+
+async def test_apply_returns_with_the_beam_latched(bench):
+    for beam in beams(3):
+        await bench.driver.apply(beam)
+        np.testing.assert_array_equal(bench.board.codes, beam)
+
+
+async def test_each_user_is_strongest_on_the_beam_that_points_at_it(bench):
+    angles = np.arange(-60, 61, 5)
+    fan = ARRAY.quantize(np.angle(ARRAY.steering(ARRAY.direction(angles))))
+    fan.setflags(write=False)
+    for _ in range(2):  # the second time, perhaps from a stored table
+        for user, rssi_dbm in (await bench.measure(fan)).items():
+            assert len(rssi_dbm) == len(fan)
+            assert angles[np.argmax(rssi_dbm)] == ANGLES[user]
+    assert not bench.listener.drops
+
+
+async def test_beams_of_any_memory_layout_are_sent_as_they_read(bench):
+    layout = np.asfortranarray(beams(6))[::2]
+    await bench.measure(layout)
+    np.testing.assert_array_equal(bench.board.codes, layout[-1])
+
+
+@pytest.mark.parametrize(
+    "codes", [[0] * 11, [0] * 11 + [32], [0] * 11 + [-1]], ids=["short", "high", "negative"]
+)
+async def test_wrong_codes_are_refused_and_change_nothing(bench, codes):
+    [held], wrong = beams(1), np.array(codes, dtype=np.int16)
+    await bench.driver.apply(held)
+    with pytest.raises(BoardRefusedError, match="codes"):
+        await bench.driver.apply(wrong)
+    with pytest.raises(BoardRefusedError, match="codes"):
+        await bench.driver.sweep(1, wrong[None])
+    np.testing.assert_array_equal(bench.board.codes, held)
+    assert bench.listener.up
+
+
+async def test_a_sweep_past_the_limit_or_of_nothing_is_refused(bench):
+    limit = bench.listener.boards[-1].max_beams
+    for count in (0, limit + 1):
+        with pytest.raises(BoardRefusedError, match=f"1 to {limit} beams"):
+            await bench.driver.sweep(1, beams(count))
+
+
+async def test_a_cancelled_sweep_never_overwrites_the_next_beam(bench):
+    probes = beams(min(8, bench.listener.boards[-1].max_beams))
+    for turns, beam in enumerate(beams(12, seed=1)):
+        sweep = asyncio.create_task(bench.driver.sweep(turns, probes))
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        sweep.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await sweep
+        await bench.driver.apply(beam)
+        np.testing.assert_array_equal(bench.board.codes, beam)
+    assert len(bench.listener.boards) == 1
+
+
+async def test_a_closed_driver_is_down_and_may_be_closed_again(bench):
+    await bench.driver.close()
+    with pytest.raises(BoardDownError):
+        await bench.driver.apply(beams(1)[0])
+    with pytest.raises(BoardDownError):
+        await bench.driver.sweep(1, beams(1))
+
+
+@pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="needs Linux's /proc")
+@pytest.mark.parametrize("name", RIGS)
+def test_it_runs_on_uvloop_and_leaves_nothing_behind(name):
+    async def cycle():
+        async with set_up(name) as bench:
+            assert all((await bench.measure(beams(2))).values())
+        for thread in threading.enumerate():
+            if thread.name == "adapter":
+                thread.join(10)
+                assert not thread.is_alive()
+        assert len(asyncio.all_tasks()) == 1
+        return set(os.listdir("/proc/self/fd"))  # noqa: PTH208
+
+    async def twice():
+        first = await cycle()
+        assert len(await cycle()) <= len(first)
+
+    uvloop.run(twice())
