@@ -13,9 +13,13 @@ from bscontrol.beams.jit import kernel
 from bscontrol.beams.phasors import phasors
 from hw_drivers.array import Array, Codes, Complexes, Floats
 
+_CODE, _FLOAT = np.dtype(np.int16), np.dtype(np.float64)  # NumPy takes these faster than types
 _NO_ROWS = np.empty(0)
 _NO_RESPONSE = np.empty(0, dtype=np.complex128)
 _TIE_BREAK = 1e-7  # as in Array.quantize
+
+_ACROSS, _UP, _GAIN, _SHARE = range(4)  # columns of the users' table; a share is a sub-array's
+_USER, _SIZE, _FACTOR = range(3)  # columns of the sub-arrays' table
 
 
 def design_subarray(
@@ -32,15 +36,15 @@ def design_subarray(
     `gains` (K,) are amplitudes |α|/σ in any common unit. `response` (N,) is a calibration, and the
     last two arguments are the paper's M and I_max. More directions than elements is a ValueError.
     """
-    codes = np.empty(array.elements, dtype=np.int16)
+    codes = np.empty(array.elements, _CODE)
     directions = _design(
-        np.ascontiguousarray(across, np.float64),
-        _NO_ROWS if up is None or array.rows == 1 else np.ascontiguousarray(up, np.float64),
-        np.ascontiguousarray(gains, np.float64),
+        np.ascontiguousarray(across, _FLOAT),
+        _NO_ROWS if up is None or array.rows == 1 else np.ascontiguousarray(up, _FLOAT),
+        np.ascontiguousarray(gains, _FLOAT),
         _NO_RESPONSE if response is None else np.ascontiguousarray(response, np.complex128),
         phasors(array.bits),
         array.rows,
-        1 << min(phase_factor_bits, array.bits),
+        phase_factor_bits,
         max_iterations,
         codes,
     )
@@ -62,149 +66,150 @@ def _design(
     response: Complexes,
     table: Complexes,
     rows: int,
-    factors: int,
+    factor_bits: int,
     max_iterations: int,
     codes: Codes,
 ) -> int:
     """Fill `codes`, and return the number of directions: 0 if the input is unusable."""
-    users, elements, levels = len(across), len(codes), len(table)
-    columns = elements // rows
-    if users == 0 or len(gains) != users or (len(up) != 0 and len(up) != users):
-        return 0
+    elements, levels = len(codes), len(table)
     if len(response) != 0 and len(response) != elements:
         return 0
-
-    paths = np.empty((users, 4))  # across, up, gain, and room for a sub-array's share
-    strongest = 1e-290
-    for user in range(users):
-        rise = up[user] if len(up) else 0.0
-        if not (abs(across[user]) + abs(rise) < 1e6 and 0 <= gains[user] < np.inf):
-            return 0
-        strongest = max(strongest, gains[user])
-        place = user
-        while place and (paths[place - 1, 0], paths[place - 1, 1]) > (across[user], rise):
-            for field in range(3):
-                paths[place, field] = paths[place - 1, field]
-            place -= 1
-        paths[place, 0], paths[place, 1], paths[place, 2] = across[user], rise, gains[user]
-    for user in range(users):
-        paths[user, 2] = max(paths[user, 2] / strongest, 1e-12)
-
-    parts = np.empty((users, 3), dtype=np.intp)  # each sub-array's first user, size and factor
-    count = _share_out(paths, elements, parts)
-    if count > elements:
+    users = np.empty((len(across), 4))
+    parts = np.empty((len(across), 3), dtype=np.intp)
+    count = _share_out(users, elements, parts) if _sort(across, up, gains, users) else 0
+    if count == 0 or count > elements:
         return count
 
-    # heard[part, user] is what the user receives from one sub-array; the last row is their sum.
-    heard = np.empty((count + 2, max(users, elements)), dtype=np.complex128)
-    radiated = heard[count + 1]
-    element = 0
+    # `heard` has what each user receives from each sub-array, then a row for their sum. In `walk`,
+    # each user's conjugate channel advances from element to element, and from row to row.
+    columns = elements // rows
+    heard, walk = (
+        np.empty((count + 1, len(users)), np.complex128),
+        np.empty((len(users), 3), np.complex128),
+    )
+    for k in range(len(users)):
+        along = -np.pi * users[k, _ACROSS]
+        wrap = -np.pi * users[k, _UP] - columns * along if rows > 1 else 0.0
+        walk[k, 0] = users[k, _GAIN]
+        walk[k, 1] = complex(np.cos(along), np.sin(along))
+        walk[k, 2] = complex(np.cos(wrap), np.sin(wrap))
+    n = column = 0
     for part in range(count):
-        step, rise = paths[parts[part, 0], 0], paths[parts[part, 0], 1]
-        turn, column = 0.0, element % columns
-        for _ in range(parts[part, 1]):
-            phase = 0.5 * turn
-            if len(response):
-                phase -= np.arctan2(response[element].imag, response[element].real) / (2 * np.pi)
-            code = int(np.floor(phase * levels + (0.5 + _TIE_BREAK))) & (levels - 1)
-            codes[element] = code
-            radiated[element] = table[code] * response[element] if len(response) else table[code]
-            element, column, turn = element + 1, column + 1, turn + step
+        step, rise = users[parts[part, _USER], _ACROSS], users[parts[part, _USER], _UP]
+        half_turns = 0.0
+        for k in range(len(users)):
+            heard[part, k] = 0.0
+        for _ in range(parts[part, _SIZE]):
+            element = response[n] if len(response) else 1 + 0j
+            offset = np.arctan2(element.imag, element.real) / np.pi if len(response) else 0.0
+            code = int(np.floor((half_turns - offset) * levels / 2 + (0.5 + _TIE_BREAK)))
+            codes[n] = code & (levels - 1)
+            radiated = table[code & (levels - 1)] * element
+            for k in range(len(users)):
+                heard[part, k] += walk[k, 0] * radiated
+                walk[k, 0] *= walk[k, 1]
+            n, column, half_turns = n + 1, column + 1, half_turns + step
             if column == columns:
-                column, turn = 0, turn + rise - columns * step
-    for user in range(users):
-        along = complex(np.cos(np.pi * paths[user, 0]), -np.sin(np.pi * paths[user, 0]))
-        above = complex(np.cos(np.pi * paths[user, 1]), -np.sin(np.pi * paths[user, 1]))
-        path = row_start = complex(paths[user, 2])
-        element = column = 0
-        for part in range(count):
-            total = 0j
-            for _ in range(parts[part, 1]):
-                total += path * radiated[element]
-                element, column, path = element + 1, column + 1, path * along
-                if column == columns:
-                    row_start *= above
-                    column, path = 0, row_start
-            heard[part, user] = total
+                column, half_turns = 0, half_turns + rise - columns * step
+                for k in range(len(users)):
+                    walk[k, 0] *= walk[k, 2]
 
-    _search(heard, users, count, table, factors, max_iterations, parts)
-    element = 0
+    _search(heard, table, max(levels >> factor_bits, 1), max_iterations, parts)
+    n = 0
     for part in range(count):
-        for _ in range(parts[part, 1]):
-            codes[element] = (codes[element] + parts[part, 2]) & (levels - 1)
-            element += 1
+        for _ in range(parts[part, _SIZE]):
+            codes[n] = (codes[n] + parts[part, _FACTOR]) & (levels - 1)
+            n += 1
     return count
 
 
 @kernel
-def _share_out(paths: Floats, elements: int, parts: Indices) -> int:
-    """Merge sorted users by direction, and size each sub-array in proportion to its Σ 1/gain."""
-    count, total = 0, 0.0
-    for user in range(len(paths)):
-        if (
-            user == 0
-            or paths[user, 0] != paths[user - 1, 0]
-            or paths[user, 1] != paths[user - 1, 1]
+def _sort(across: Floats, up: Floats, gains: Floats, users: Floats) -> bool:
+    """List the users by direction, with gains between 10⁻¹² and 1. False if the input is bad."""
+    if len(users) == 0 or len(gains) != len(users) or (len(up) != 0 and len(up) != len(users)):
+        return False
+    strongest = 1e-290
+    for k in range(len(users)):
+        step, rise = across[k], up[k] if len(up) else 0.0
+        if not (abs(step) + abs(rise) < 1e6 and 0 <= gains[k] < np.inf):
+            return False
+        strongest = max(strongest, gains[k])
+        place = k
+        while place and (
+            users[place - 1, _ACROSS] > step
+            or (users[place - 1, _ACROSS] == step and users[place - 1, _UP] > rise)
         ):
-            parts[count, 0], paths[count, 3] = user, 0.0
+            for field in range(3):
+                users[place, field] = users[place - 1, field]
+            place -= 1
+        users[place, _ACROSS], users[place, _UP], users[place, _GAIN] = step, rise, gains[k]
+    for k in range(len(users)):
+        users[k, _GAIN] = max(users[k, _GAIN] / strongest, 1e-12)
+    return True
+
+
+@kernel
+def _share_out(users: Floats, elements: int, parts: Indices) -> int:
+    """Merge users by direction, and size each sub-array in proportion to its Σ 1/gain."""
+    count, total = 0, 0.0
+    for k in range(len(users)):
+        if (
+            k == 0
+            or users[k, _ACROSS] != users[k - 1, _ACROSS]
+            or users[k, _UP] != users[k - 1, _UP]
+        ):
+            parts[count, _USER], users[count, _SHARE] = k, 0.0
             count += 1
-        paths[count - 1, 3] += 1 / paths[user, 2]
-        total += 1 / paths[user, 2]
+        users[count - 1, _SHARE] += 1 / users[k, _GAIN]
+        total += 1 / users[k, _GAIN]
     if count > elements:
         return count
 
     left = elements
     for part in range(count):
-        size = left if part == count - 1 else int(elements * paths[part, 3] / total + 0.5)
-        parts[part, 1] = max(size, 1)
-        left -= parts[part, 1]
+        size = left if part == count - 1 else int(elements * users[part, _SHARE] / total + 0.5)
+        parts[part, _SIZE] = max(size, 1)
+        left -= parts[part, _SIZE]
     for _ in range(-left):  # rounding overspent, so the largest sub-arrays give elements back
         largest = 0
         for part in range(count):
-            if parts[part, 1] > parts[largest, 1]:
+            if parts[part, _SIZE] > parts[largest, _SIZE]:
                 largest = part
-        parts[largest, 1] -= 1
+        parts[largest, _SIZE] -= 1
     return count
 
 
 @kernel
 def _search(
-    heard: Complexes,
-    users: int,
-    count: int,
-    table: Complexes,
-    factors: int,
-    max_iterations: int,
-    parts: Indices,
+    heard: Complexes, table: Complexes, stride: int, max_iterations: int, parts: Indices
 ) -> None:
     """Give each sub-array but the first its best phase factor, in turn, until none gains."""
-    levels = len(table)
-    stride = levels // factors
+    count, users, levels = len(heard) - 1, heard.shape[1], len(table)
     first = (levels + stride + 1) // 2  # π(−1 + 1/2^M) as a code; a tie goes up
-    for user in range(users):
-        heard[count, user] = 0.0
+    for k in range(users):
+        heard[count, k] = 0.0
     for part in range(count):
-        parts[part, 2] = 0
-        for user in range(users):
-            heard[count, user] += heard[part, user]
+        parts[part, _FACTOR] = 0
+        for k in range(users):
+            heard[count, k] += heard[part, k]
 
     reached = 0.0
     for _ in range(max_iterations):
         best = 0.0
         for part in range(1, count):
-            for user in range(users):
-                heard[count, user] -= heard[part, user] * table[parts[part, 2]]
-            best = -1.0
-            for factor in range(factors):
-                code = (first + factor * stride) & (levels - 1)
-                weakest = np.inf
-                for user in range(users):
-                    total = heard[count, user] + heard[part, user] * table[code]
+            chosen, best = parts[part, _FACTOR], -1.0
+            for k in range(users):
+                heard[count, k] -= heard[part, k] * table[chosen]
+            for factor in range(first, first + levels, stride):
+                code, weakest = factor & (levels - 1), np.inf
+                for k in range(users):
+                    total = heard[count, k] + heard[part, k] * table[code]
                     weakest = min(weakest, total.real * total.real + total.imag * total.imag)
                 if weakest > best:
-                    best, parts[part, 2] = weakest, code
-            for user in range(users):
-                heard[count, user] += heard[part, user] * table[parts[part, 2]]
+                    chosen, best = code, weakest
+            parts[part, _FACTOR] = chosen
+            for k in range(users):
+                heard[count, k] += heard[part, k] * table[chosen]
         if best <= reached * (1 + 1e-12):
             break
         reached = best

@@ -1,0 +1,103 @@
+"""`bscontrol evaluate`: quality figures, on channels that the methods never see."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from bscontrol.cli.output import AsJson
+from bscontrol.cli.report import DEFAULT_OUT, Out, Report, Seed, refuse_options_before_subcommand
+from bscontrol.lab import scenarios
+from hw_drivers.array import Array
+from hw_drivers.limits import MAX_GROUP_USERS
+from hw_drivers.sim.rays import read_offsets
+
+evaluate = typer.Typer()
+
+_own = partial(
+    typer.Option, rich_help_panel="A scenario of your own, in place of the standard ones"
+)
+
+
+@evaluate.callback(invoke_without_command=True)
+def beams(
+    context: typer.Context,
+    only: Annotated[
+        Literal["targets", "snr", "gain"] | None,
+        typer.Option(help="One part: the targets' table, or one of the paper's two figures."),
+    ] = None,
+    data: Annotated[
+        Path | None,
+        typer.Option(help="The folder of public ray files and offsets, which three targets need."),
+    ] = None,
+    draws: Annotated[int, typer.Option(min=1, max=10**6, help="Groups for each figure.")] = 400,
+    sdr_draws: Annotated[
+        int, typer.Option(min=0, help="How many of them SDR-CA and SDR-FD solve, which are slow.")
+    ] = 50,
+    seed: Seed = 0,
+    out: Out = DEFAULT_OUT,
+    as_json: AsJson = False,
+    rays: Annotated[Path | None, _own(help="A ray file. Default: the paper's model.")] = None,
+    broadside: Annotated[
+        float | None,
+        _own(help="The azimuth that the array faces, in degrees. Default: its users'."),
+    ] = None,
+    offsets: Annotated[Path | None, _own(help="Element offsets, hidden from the methods.")] = None,
+    users: Annotated[int | None, _own(help="K. Default: 3.", min=1, max=MAX_GROUP_USERS)] = None,
+    elements: Annotated[
+        int | None, _own(help="N. Default: 64, or one for each offset.", min=2)
+    ] = None,
+    bits: Annotated[int | None, _own(help="B. Default: 6.", min=1)] = None,
+    rows: Annotated[int | None, _own(help="Of a planar array. Default: 1.", min=1)] = None,
+    spacing: Annotated[float | None, _own(help="In wavelengths. Default: 0.5.")] = None,
+    snr_db: Annotated[float | None, _own(help="P/σ². Default: 18.", min=-60, max=100)] = None,
+) -> None:
+    """Score every method against the bound, and redraw the paper's figures.
+
+    Example: bscontrol evaluate --rays factory_60ghz.csv --broadside 170 --users 4
+    """
+    if context.invoked_subcommand:
+        refuse_options_before_subcommand(context)
+        return
+    from bscontrol.cli import evaluate_parts as parts  # loads Numba; --help need not wait
+
+    own = rays, broadside, offsets, users, elements, bits, rows, spacing, snr_db
+    if all(option is None for option in own):
+        standard = scenarios.target_scenarios(data)
+        report = Report(out, as_json)
+        if only in (None, "targets"):
+            parts.targets(report, standard, draws, seed, complete=data is not None)
+        if only in (None, "snr"):
+            parts.min_snr(report, draws, min(sdr_draws, draws), seed)
+        if only in (None, "gain"):
+            parts.gain_error(report, draws, seed)
+        report.finish()
+        return
+
+    if only or data:
+        raise ValueError("--only and --data are for the standard scenarios, not for your own")
+    if broadside is not None and rays is None:
+        raise ValueError("--broadside needs a ray file: give --rays")
+    if not all(abs(value or 0) < 1e6 for value in (broadside, snr_db)):
+        raise ValueError("--broadside and --snr-db must be finite numbers")
+    offsets_deg = None if offsets is None else read_offsets(offsets)
+    usual = scenarios.STANDARD_ARRAY
+    array = Array(
+        elements or (usual.elements if offsets_deg is None else len(offsets_deg)),
+        bits or usual.bits,
+        usual.spacing if spacing is None else spacing,
+        rows or usual.rows,
+    )
+    if rays is None:
+        scenario = scenarios.paper_scenario(array, users or 3)
+    else:
+        scenario = scenarios.ray_scenario(array, users or 3, rays, broadside)
+    if offsets_deg is not None:
+        scenario = scenarios.with_offsets(scenario, offsets_deg)
+    if snr_db is not None:
+        scenario = replace(scenario, snr_db=snr_db)
+    report = Report(out, as_json)
+    parts.scenario(report, scenario, draws, seed)
+    report.finish()

@@ -1,0 +1,170 @@
+"""The parts of `bscontrol evaluate`. Each computes its figures, then tabulates and plots them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypeVar
+
+from bscontrol.cli.output import print_note
+from bscontrol.cli.report import Report, progress
+from bscontrol.lab import evaluation, plots
+from bscontrol.lab.evaluation import METHODS, RIVALS, Score, score
+from bscontrol.lab.extras import HOW_TO_INSTALL, installed
+from bscontrol.lab.scenarios import STANDARD_ARRAY, STANDARD_SNR_DB, Scenario, paper_scenario
+
+RecordT = TypeVar("RecordT")
+
+_SNRS_DB = (0.0, 3.0, 6.0, 9.0, 12.0, 15.0, 18.0, 21.0, 24.0)
+_GAIN_ELEMENTS = (16, 32, 64, 128)
+
+
+@dataclass(frozen=True, slots=True)
+class _Verdict:
+    scenario: str
+    gap_db: float
+    worst_gap_db: float
+    probes: float
+    target_gap_db: float
+    target_probes: int
+    met: bool
+
+
+def scenario(report: Report, setting: Scenario, draws: int, seed: int) -> None:
+    with progress(setting.name, draws) as tick:
+        scores = score(setting, METHODS + RIVALS, draws, seed, tick)
+    report.records("scores", scores)
+    array = setting.array
+    title = f"{setting.name}, N={array.elements}, B={array.bits}, P/σ²={setting.snr_db:g} dB"
+    _score_table(report, "scores", title, scores)
+    _plot(plots.plot_scores, scores, report.folder / "scores.png")
+
+
+def targets(
+    report: Report, settings: Sequence[Scenario], draws: int, seed: int, complete: bool
+) -> None:
+    with progress("Targets", draws * len(settings)) as tick:
+        table = [score(setting, METHODS + RIVALS, draws, seed, tick) for setting in settings]
+    verdicts = [
+        _Verdict(
+            *(auto.scenario, auto.gap_db, auto.worst_gap_db, auto.probes, *setting.target),
+            met=auto.gap_db <= setting.target.gap_db and auto.probes <= setting.target.probes,
+        )
+        for setting, scores in zip(settings, table, strict=True)
+        for auto in scores
+        if auto.method == "auto" and auto.probes and setting.target
+    ]
+    report.records("targets", verdicts)
+    report.table(
+        "targets",
+        f"auto, in dB below the bound ({draws} groups each)",
+        ("Scenario", "Mean", "Worst 5%", "Probes", "Target", "Result"),
+        [
+            (
+                row.scenario,
+                f"{row.gap_db:.2f}",
+                f"{row.worst_gap_db:.2f}",
+                f"{row.probes:.0f}",
+                f"{row.target_gap_db:.1f} dB on {row.target_probes}",
+                "met" if row.met else "missed",
+            )
+            for row in verdicts
+        ],
+    )
+    scores = [row for scores in table for row in scores]
+    report.records("scores", scores)
+    report.table(
+        "scores",
+        "Every method, in mean dB below the bound (worst 5%)",
+        ("Method", *(setting.name for setting in settings)),
+        [
+            (rows[0].method, *(f"{row.gap_db:5.2f} ({row.worst_gap_db:.1f})" for row in rows))
+            for rows in zip(*table, strict=True)
+        ],
+    )
+    _plot(plots.plot_scores, scores, report.folder / "scores.png")
+    if not complete:
+        print_note("three more targets need the public data sets: give their folder as --data")
+
+
+def min_snr(report: Report, draws: int, sdr_draws: int, seed: int) -> None:
+    """The paper's second figure."""
+    if sdr_draws and not installed("cvxpy"):
+        print_note(f"SDR-CA and SDR-FD need CVXPY: {HOW_TO_INSTALL}")
+        sdr_draws = 0
+    standard = paper_scenario(STANDARD_ARRAY, 3)
+    methods = ("auto", "multipath", "subarray", *RIVALS)
+    with progress("Minimum SNR", draws * len(_SNRS_DB)) as tick:
+        scores = [
+            row
+            for snr_db in _SNRS_DB
+            for row in score(replace(standard, snr_db=snr_db), methods, draws, seed, tick)
+        ]
+    usual = [row for row in scores if row.snr_db == STANDARD_SNR_DB]
+    if sdr_draws:
+        solvers = evaluation.SDR_FD, evaluation.SDR_CA, evaluation.SDR_CA_ESTIMATED
+        with progress("SDR", sdr_draws) as tick:
+            *perfect, estimated, beside = score(
+                standard, (*solvers, "subarray"), sdr_draws, seed, tick
+            )
+        usual += [*perfect, estimated, replace(beside, method="subarray, on the SDR's groups")]
+        # On the true channel a gap is the same at every SNR. It is set below the same bound.
+        bounds = {row.snr_db: row.min_snr_db + row.gap_db for row in scores}
+        scores += [
+            replace(row, snr_db=snr_db, min_snr_db=bound - row.gap_db)
+            for row in perfect
+            for snr_db, bound in bounds.items()
+        ]
+    report.records("min-snr", scores)
+    report.records("standard", usual)
+    _score_table(report, "standard", "The paper's setting, N=64, B=6, K=3, P/σ²=18 dB", usual)
+    _plot(plots.plot_min_snr, scores, report.folder / "min-snr.png")
+
+
+def gain_error(report: Report, draws: int, seed: int) -> None:
+    """The paper's first figure."""
+    with progress("Gain error", draws * len(_GAIN_ELEMENTS) * len(_SNRS_DB)) as tick:
+        errors = [
+            evaluation.gain_error(elements, snr_db, draws, seed, tick)
+            for elements in _GAIN_ELEMENTS
+            for snr_db in _SNRS_DB
+        ]
+    report.records("gain-error", errors)
+    report.table(
+        "gain-error",
+        f"Mean error of the gain at {STANDARD_SNR_DB:g} dB ({draws} groups of three)",
+        ("Elements", "Algorithm 1, IQ", "Algorithm 1, RSSI", "Best beam alone"),
+        [
+            (
+                f"{row.elements:4}",
+                *(f"{x:4.1f}%" for x in (row.iq_percent, row.rssi_percent, row.best_beam_percent)),
+            )
+            for row in errors
+            if row.snr_db == STANDARD_SNR_DB
+        ],
+    )
+    _plot(plots.plot_gain_error, errors, report.folder / "gain-error.png")
+
+
+def _score_table(report: Report, name: str, title: str, scores: list[Score]) -> None:
+    report.table(
+        name,
+        f"{title}: dB below the bound",
+        ("Method", "Mean", "Worst 5%", "Probes", "Groups"),
+        [
+            (
+                row.method,
+                f"{row.gap_db:z5.2f}",
+                f"{row.worst_gap_db:z5.2f}",
+                f"{row.probes:4.0f}" if row.probes else "   -",
+                f"{row.draws:4}",
+            )
+            for row in scores
+        ],
+    )
+
+
+def _plot(draw: Callable[[list[RecordT], Path], None], records: list[RecordT], path: Path) -> None:
+    if installed("matplotlib"):
+        draw(records, path)
+    else:
+        print_note(f"{path.name} needs Matplotlib: {HOW_TO_INSTALL}")
