@@ -1,0 +1,146 @@
+// Keeps the state in step with the service: subscribe, take a snapshot, then apply the events.
+// What has no event is polled. A hidden tab holds no stream and sends nothing.
+
+import { cellPath, changeCount, find, get, Problem, subscribe } from "./api.js";
+import { applyEvent, enterCell, keepRound, resynchronise, state, update } from "./state.js";
+
+const SEED_ROUNDS = 20;
+const SILENCE_MS = 25_000; // the service speaks at least every 10 s
+const FIRST_RETRY_MS = 250;
+const LAST_RETRY_MS = 4000;
+const REST_FACTOR = 10; // a slow answer is a costly one, so it earns a longer pause
+
+let running = new AbortController();
+
+export function connect() {
+  running.abort();
+  if (document.hidden) return;
+  running = new AbortController();
+  stayConnected(running.signal);
+}
+
+/** Read the polled documents now, as after a change. */
+export async function refresh(signal = running.signal) {
+  const [name, before] = [state.name, changeCount()];
+  const paths = [cellPath(name), cellPath(name, "groups"), cellPath(name, "users"), "healthz"];
+  const [cell, groups, users, health] = await Promise.all(paths.map((path) => get(path, signal)));
+  const calibration =
+    cell.calibration === "none" ? null : await find(cellPath(name, "calibration"), signal);
+  if (signal.aborted || before !== changeCount()) return;
+  update({ cell, groups, users, calibration, storageProblem: health.storage_problem });
+}
+
+async function stayConnected(signal) {
+  let pause = FIRST_RETRY_MS;
+  while (!signal.aborted) {
+    const began = performance.now();
+    const error = await attempt(signal);
+    if (signal.aborted) return;
+    if (error.status === 401) return update({ connection: "locked" });
+    const detail = error instanceof Problem ? error.message : "the event stream broke";
+    update({ connection: "lost", connectionProblem: detail });
+    const lasted = performance.now() - began > LAST_RETRY_MS;
+    pause = lasted ? FIRST_RETRY_MS : Math.min(2 * pause, LAST_RETRY_MS);
+    await sleep(pause);
+  }
+}
+
+/** One connection, from start to end. Resolves to the error that ended it. */
+async function attempt(outer) {
+  const connection = new AbortController();
+  const { signal } = connection;
+  outer.addEventListener("abort", () => connection.abort(), { signal });
+  let watchdog;
+  const heard = () => {
+    clearTimeout(watchdog);
+    watchdog = setTimeout(() => connection.abort(), SILENCE_MS);
+  };
+  try {
+    heard();
+    await chooseCell(signal);
+    const stream = await subscribe(state.name, signal);
+    await snapshot(signal);
+    await Promise.all([refresh(signal), refreshSimulated(signal)]);
+    signal.throwIfAborted();
+    update({ connection: "live" });
+    await Promise.race([
+      listen(stream, heard, signal),
+      repeat(refresh, 2000, signal),
+      repeat(refreshSimulated, 400, signal),
+      repeat(fetchRecord, 50, signal),
+    ]);
+    return new Problem(0, "the event stream ended");
+  } catch (error) {
+    return error;
+  } finally {
+    clearTimeout(watchdog);
+    connection.abort();
+  }
+}
+
+async function chooseCell(signal) {
+  const cellNames = (await get("v1/cells", signal)).map((cell) => cell.name);
+  const asked = new URLSearchParams(location.hash.slice(1)).get("cell");
+  const name = cellNames.includes(asked) ? asked : cellNames[0];
+  if (name !== state.name) enterCell(name);
+  update({ cellNames });
+}
+
+async function snapshot(signal) {
+  const cell = await get(cellPath(state.name), signal);
+  const page = await get(`${cellPath(state.name, "rounds")}?limit=${SEED_ROUNDS}`, signal).catch(
+    unlessStorage,
+  );
+  signal.throwIfAborted();
+  resynchronise(cell, page?.rounds ?? []);
+}
+
+async function listen(stream, heard, signal) {
+  for await (const events of stream) {
+    signal.throwIfAborted();
+    heard();
+    events.forEach(applyEvent);
+    // The board that has come back may be another, with another array.
+    if (events.some(({ type }) => type === "link_up")) await snapshot(signal);
+    if (events.length) update();
+  }
+}
+
+async function refreshSimulated(signal) {
+  if (state.cell.driver !== "sim") return update({ simulated: new Map() });
+  const before = changeCount();
+  const users = (await find(cellPath(state.name, "sim", "users"), signal)) ?? [];
+  if (signal.aborted || before !== changeCount()) return;
+  update({ simulated: new Map(users.map((user) => [user.id, user])) });
+}
+
+/** However fast rounds come, only the newest is fetched, and at most one a second. */
+async function fetchRecord(signal) {
+  const serving = state.beam?.round;
+  const id = serving && !state.rounds.has(serving) ? serving : state.wantedSweep;
+  if (id === null || (id === state.sweep?.id && state.rounds.has(id))) return 0;
+  const found = await find(cellPath(state.name, "rounds", id), signal).catch(unlessStorage);
+  signal.throwIfAborted();
+  const { sweeps = null, task, ...round } = found ?? {};
+  if (!state.rounds.has(id)) keepRound(id, found && round);
+  update({ sweep: { id, sweeps } });
+  return 1000;
+}
+
+/** Beams are served in spite of a storage fault, so they are shown in spite of one. */
+function unlessStorage(error) {
+  if (error.status !== 503) throw error;
+  return null;
+}
+
+/** A task may return a longer pause that it wants after this run. */
+async function repeat(task, leastPause, signal) {
+  await sleep(leastPause);
+  while (!signal.aborted) {
+    const began = performance.now();
+    const asked = (await task(signal)) ?? 0;
+    await sleep(Math.max(leastPause, asked, REST_FACTOR * (performance.now() - began)));
+  }
+}
+
+export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
