@@ -1,0 +1,193 @@
+"""Tracking beside a full round at every update, scored on the true channels.
+
+A course is a group's channels at each update, (T, K, N), scaled so that |hᴴf|² is the SNR. Both
+sides start from a full round on the first, which is not counted. Every later probe is, retraining
+included.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bscontrol.beams.bound import snr_bound
+from bscontrol.beams.maxmin import design_maxmin
+from bscontrol.beams.waves import energy
+from bscontrol.lab.air import Air
+from bscontrol.lab.evaluation import Tick, gap_db
+from bscontrol.lab.scenarios import STANDARD_SNR_DB
+from bscontrol.training.methods import plan
+from bscontrol.training.plan import Task, run
+from bscontrol.training.tracking import Tracker
+from hw_drivers.array import Array, Codes, Complexes, Floats
+from hw_drivers.sim.channels import Paths, paper_paths
+from hw_drivers.sim.rays import read_rays
+from hw_drivers.sim.receiver import Receiver
+
+RECOVERY_UPDATES = 3
+_WEAKEST_USER = 0.01  # of the median user's power
+_LOSS_DB = 6.0  # a fall of a user's strongest path by this much in one update is its loss
+
+
+@dataclass(frozen=True, slots=True)
+class Motion:
+    name: str
+    array: Array
+    draw: Callable[[np.random.Generator], Paths]  # one group's paths, (T, K, L)
+    snr_db: float = STANDARD_SNR_DB
+
+    def course(self, paths: Paths) -> Complexes:
+        return paths.channels(self.array) * float(10 ** (self.snr_db / 20))
+
+
+class Run(NamedTuple):
+    """What happened at each of T updates."""
+
+    codes: Codes  # (T, N): the serving beam after it
+    probes: Floats
+    retrained: Floats  # 1 or 0
+
+
+@dataclass(frozen=True, slots=True)
+class TrackingScore:
+    """Gaps are means, in dB below the bound. Probes and retrains are for one update."""
+
+    scenario: str
+    draws: int
+    gap_db: float
+    retraining_gap_db: float
+    frozen_gap_db: float  # of the first beam, left as it is
+    worst_loss_db: float  # against retraining, exceeded at 5% of the updates
+    probes: float
+    retraining_probes: float
+    retrains: float
+    losses: int  # of a strongest path
+    recovery_db: float | None  # below the best beam, three updates after one: mean
+    worst_recovery_db: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Moment:
+    """Means over the draws at one update, in dB below the bound."""
+
+    scenario: str
+    update: int
+    gap_db: float
+    retraining_gap_db: float
+    frozen_gap_db: float
+
+
+def drift(
+    array: Array, users: int, updates: int, beamwidths: float, scatter: bool = False
+) -> Motion:
+    """The paper's channel, each direct path moving left or right by `beamwidths` of 2/N in φ.
+
+    With `scatter` the reflections move too, and every path's phase is new at each update.
+    """
+
+    def draw(rng: np.random.Generator) -> Paths:
+        start = paper_paths(array, users, rng)
+        shape = (updates + 1, *start.gains.shape)
+        steps = rng.choice([-1, 1], shape[1:]) * beamwidths / (array.columns * array.spacing)
+        steps[:, 1:] *= scatter
+        turns = np.exp(2j * np.pi * scatter * rng.random(shape))
+        across = start.across + np.arange(updates + 1)[:, None, None] * steps
+        return Paths(start.gains * turns, across, np.broadcast_to(start.up, shape))
+
+    name = f"drift of {beamwidths:g} beamwidth" if beamwidths else "standing still"
+    return Motion(f"{name}{', new phases' * scatter}, K={users}", array, draw)
+
+
+def playback(array: Array, users: int, path: Path, broadside_deg: float | None) -> Motion:
+    """A ray file, a snapshot an update. Users typically 20 dB below the median are not drawn."""
+    paths = read_rays(path).paths(array, broadside_deg)
+    if len(paths.gains) < 2:
+        raise ValueError(f"{path} has one snapshot, so there is nothing to track")
+    present = np.flatnonzero(np.median(energy(paths.gains), axis=0) >= _WEAKEST_USER)
+    users = min(users, len(present))
+    if not users:
+        raise ValueError(f"{path}: no user is in view in half of the snapshots")
+    return Motion(
+        f"{path.stem}, K={users}",
+        array,
+        lambda rng: paths[:, rng.choice(present, users, replace=False)],
+    )
+
+
+def track(task: Task, method: str, course: Complexes, air: Air, follow: bool = True) -> Run:
+    """Serve a course as a cell does: by tracking, or without `follow` by retraining each time."""
+    codes = np.zeros((len(course), task.array.elements), np.int16)
+    probes, retrained = np.zeros((2, len(course)))
+    tracker: Tracker | None = None
+    for now, channels in enumerate(course):
+        air.channels, air.probes, codes[now] = channels, 0, codes[now - 1]
+        update = run(tracker.update(), air) if tracker else None
+        if update is None or update.retrain:
+            outcome, retrained[now] = run(plan(method, task), air), 1
+            tracker = Tracker(task, method, outcome, tracker) if follow else None
+            if outcome.chosen:
+                codes[now] = outcome.chosen.codes
+        elif update.codes is not None:
+            codes[now] = update.codes
+        probes[now] = air.probes
+    return Run(codes, probes, retrained)
+
+
+def score_tracking(
+    motion: Motion, draws: int, seed: int, tick: Tick = lambda: None
+) -> tuple[TrackingScore, list[Moment]]:
+    array, gaps, costs, recoveries = motion.array, [], [], []
+    for draw in range(draws):
+        rng = np.random.default_rng([seed, draw])
+        paths = motion.draw(rng)
+        course = motion.course(paths)
+        air = Air(array, course[0], Receiver(), rng)
+        tracked, fresh = (
+            track(Task(array, air.users), "auto", course, air, f) for f in (True, False)
+        )
+        rows = [
+            [gap_db(array, channels, codes, bound) for codes in (ours, theirs, tracked.codes[0])]
+            if (bound := snr_bound(channels))
+            else [0.0] * 3  # a user is out of view, so no beam is better than another
+            for channels, ours, theirs in zip(course, tracked.codes, fresh.codes, strict=True)
+        ]
+        gaps.append(rows[1:])
+        costs.append(
+            [part[1:].mean() for part in (tracked.probes, fresh.probes, tracked.retrained)]
+        )
+        recoveries += _recoveries(array, paths, course, tracked.codes)
+        tick()
+
+    table = np.array(gaps)
+    (ours, theirs, frozen), (probes, full, retrains) = table.mean(axis=(0, 1)), np.mean(costs, 0)
+    score = TrackingScore(
+        scenario=motion.name,
+        draws=draws,
+        gap_db=float(ours),
+        retraining_gap_db=float(theirs),
+        frozen_gap_db=float(frozen),
+        worst_loss_db=float(np.quantile(table[..., 0] - table[..., 1], 0.95)),
+        probes=float(probes),
+        retraining_probes=float(full),
+        retrains=float(retrains),
+        losses=len(recoveries),
+        recovery_db=float(np.mean(recoveries)) if recoveries else None,
+        worst_recovery_db=max(recoveries, default=None),
+    )
+    means = table.mean(axis=0).tolist()
+    return score, [Moment(motion.name, now, *row) for now, row in enumerate(means, 1)]
+
+
+def _recoveries(array: Array, paths: Paths, course: Complexes, codes: Codes) -> list[float]:
+    """How far below the best beam the serving one is, at the third update after each loss."""
+    strongest = np.abs(paths.gains).max(axis=-1)
+    lost = (strongest[1:] < strongest[:-1] * 10 ** (-_LOSS_DB / 20)).any(axis=1)
+    recoveries = []
+    for now in np.flatnonzero(lost) + RECOVERY_UPDATES:
+        if now < len(course) and energy(course[now]).all():
+            best = array.weights(design_maxmin(array, course[now]))
+            possible = float(np.abs(course[now].conj() @ best).min() ** 2)
+            recoveries.append(gap_db(array, course[now], codes[now], possible))
+    return recoveries

@@ -1,0 +1,280 @@
+"""Keep a group's beam on its users between full rounds.
+
+An update does as little as it can:
+- *watch*: one reading of the serving beam, which is all there is while nothing changes;
+- *follow*: a few probes near the known paths, a refit, and a new beam that is checked on air;
+- *look*: now and then a few random beams, for new paths and for users who were left out.
+What a refit cannot explain is a case for a full round.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bscontrol.beams.codebook import dft_codebook
+from bscontrol.beams.follow import Trail, follow, near_probes, start_trail, unknowns
+from bscontrol.beams.maxmin import design_maxmin
+from bscontrol.beams.pathfit import NOISE_LIFT
+from bscontrol.beams.probes import random_beams
+from bscontrol.beams.samples import MISSING, READ, Samples
+from bscontrol.beams.waves import energy
+from bscontrol.training.check import measured_snr
+from bscontrol.training.plan import Outcome, Plan, Sweep, Task, UserOutcome
+from bscontrol.training.proposals import _strongest_path as strongest_path
+from bscontrol.training.proposals import decibels
+from bscontrol.training.screening import screen
+from bscontrol.training.survey import samples_of
+from hw_drivers.array import Array, Codes, Complexes, Floats
+
+P = dict(
+    extra=5,
+    most=28,
+    unexplained=0.03,
+    fade=0.4,
+    rise=4.0,
+    gain=1.02,
+    short=0.7,
+    stride=3.0,
+    restless=3,
+)
+
+_MOST_MISSES = 3  # updates in a row without a report
+_SCOUTS = 4
+_FIRST_LOOK, _SLOWEST_LOOK = 4, 20  # updates
+_CODEBOOK_EVERY = 4  # looks
+_LONGEST_HOLD_OFF = 640  # updates
+_ROUNDING = 0.033**2  # of readings in whole dB
+_HABITS = (_ROUNDING, -np.inf, 0.0)
+
+
+@dataclass(frozen=True, slots=True)
+class Update:
+    codes: Codes | None  # a new beam to serve, or None to keep the present one
+    retrain: bool  # only a full round will do
+    users: tuple[UserOutcome, ...]
+
+
+@dataclass(slots=True)
+class _State:
+    """Arrays have an entry per served user, and are replaced rather than written to."""
+
+    codes: Codes
+    trails: list[Trail]
+    users: list[UserOutcome]
+    levels: Floats  # the amplitude that the serving beam should read
+    creep: Floats  # the smoothed difference of the readings from those
+    misses: Floats
+    age: int = 0
+    restless: int = 0  # updates that will follow without waiting for an alarm
+    jitter: float = 1.0  # widens the alarm's margin for receivers that raise false ones
+    piece: int = 0  # the longest sweep that everyone reports whole; 0: any
+    looks: int = 0
+    next_look: int = _FIRST_LOOK
+    recalled: bool = False  # a left-out user was heard
+
+
+class Tracker:
+    """Follows the outcome of one full round.
+
+    Given the `previous` tracker of the group, it backs off from a user who is heard between
+    rounds but left out of each.
+    """
+
+    def __init__(
+        self, task: Task, method: str, outcome: Outcome, previous: "Tracker | None" = None
+    ) -> None:
+        self._task = task
+        self._array = array = task.array
+        # The paper's method has no beam between its codewords, so it can only be run again.
+        self._follows = method != "subarray"
+        self._everyone = outcome.users
+        served = [user for user in outcome.users if user.status == "served"]
+        self._served = tuple(user.id for user in served)
+        self._left_out = [user for user in outcome.users if user.status != "served"]
+        self._scales = 10 ** (np.array([task.offset_db.get(u, 0.0) for u in self._served]) / -20)
+        self._hold_off: int = 0
+        if previous and previous._state.recalled and set(self._served) <= set(previous._served):
+            self._hold_off = min(max(2 * previous._hold_off, _SLOWEST_LOOK), _LONGEST_HOLD_OFF)
+
+        trails = [
+            start_trail(array, user.channel, user.paths, task.response)
+            for user in served
+            if user.channel is not None
+        ]
+        self._trained = energy(_channels(array, trails))
+        codes = outcome.chosen.codes if outcome.chosen else np.zeros(array.elements, np.int16)
+        snrs_db = np.array([(u.predicted_snr_db, u.measured_snr_db) for u in served], np.float64)
+        predicted, measured = np.sqrt(10 ** (snrs_db.reshape(-1, 2).T / 10) + NOISE_LIFT)
+        levels = _reconciled(predicted, measured)
+        self._state = _State(codes, trails, served, levels, *np.zeros((2, len(served))))
+
+    def update(self) -> Plan[Update]:
+        """One step. A plan that is closed early leaves the tracker as it was."""
+        state = replace(self._state, age=self._state.age + 1)
+        retrain = False
+        if self._served and (state.restless or (yield from self._watch(state))):
+            retrain = not (self._follows and (yield from self._follow(state)))
+        retrain = retrain or bool(state.misses.max(initial=0) >= _MOST_MISSES)
+        if not retrain and state.age >= state.next_look:
+            retrain = yield from self._look(state)
+
+        moved = state.codes is not self._state.codes
+        self._state = state
+        news = dict(zip(self._served, state.users, strict=True))
+        users = tuple(news.get(user.id, user) for user in self._everyone)
+        return Update(state.codes if moved else None, retrain, users)
+
+    def _watch(self, state: _State) -> Plan[bool]:
+        """Whether anyone's reading of the serving beam has changed."""
+        samples = yield from _sweep(state.codes[None], self._served, "watch", 0)
+        self._note(state, samples)
+        change = np.nan_to_num(_amplitudes(samples, state.levels) - state.levels)
+        state.creep = 0.7 * state.creep + 0.3 * change
+        margin = (state.jitter * state.levels) ** 2
+        sudden = change**2 > 0.17**2 * margin + 3.3**2
+        return bool((sudden | (state.creep**2 > 0.13**2 * margin + 1.7**2)).any())
+
+    def _follow(self, state: _State) -> Plan[bool]:
+        """Refit the channels, and take a better beam if the air confirms it. False: lost."""
+        array, alarmed = self._array, not state.restless
+        count = min(max(unknowns(array, trail) for trail in state.trails) + P["extra"], P["most"])
+        beams = np.vstack([state.codes, near_probes(array, state.trails, count)])
+        samples = yield from _sweep(beams, self._served, "follow", state.piece)
+        counts = (samples.kinds != MISSING).sum(axis=1)
+        if not state.piece and (few := counts[(counts > 0) & (2 * counts <= count)]).size:
+            state.piece = int(few.min())  # a handset lists only its best few beams
+            samples = yield from _sweep(beams, self._served, "follow", state.piece)
+            counts = (samples.kinds != MISSING).sum(axis=1)
+
+        weights = array.weights(beams)
+        state.trails = [
+            follow(array, trail, weights, samples, place) if counts[place] else trail
+            for place, trail in enumerate(state.trails)
+        ]
+        channels = _channels(array, state.trails)
+        growth = energy(channels) / self._trained
+        predicted = _predict(array, channels, state.codes)
+        state.levels = _reconciled(predicted, _amplitudes(samples, predicted))
+        state.creep = np.zeros(len(channels))
+        self._describe(state, predicted)
+        self._note(state, samples, heard=not alarmed)
+        if (
+            max(trail.unexplained for trail in state.trails) > P["unexplained"]
+            or not P["fade"] < growth.min() <= growth.max() < P["rise"]
+        ):
+            return False
+
+        moving = max(trail.stride for trail in state.trails) > P["stride"]
+        state.restless = P["restless"] if moving else max(state.restless - 1, 0)
+        codes = design_maxmin(array, channels * self._scales[:, None], state.codes)
+        promised = _predict(array, channels, codes)
+        if self._worst(promised) <= P["gain"] * self._worst(predicted):
+            if alarmed and not moving:
+                state.jitter = min(1.25 * state.jitter, 2.5)
+            return True
+        return (yield from self._check(state, codes, promised))
+
+    def _check(self, state: _State, codes: Codes, promised: Floats) -> Plan[bool]:
+        samples = yield from _sweep(codes[None], self._served, "check", 0)
+        levels = _reconciled(promised, _amplitudes(samples, promised))
+        if (samples.kinds != MISSING).any() and self._worst(levels) > self._worst(state.levels):
+            state.codes, state.levels = codes, levels
+            self._describe(state, promised)
+            self._note(state, samples, heard=False)
+        return bool(self._worst(levels + 1) > P["short"] * self._worst(promised))
+
+    def _look(self, state: _State) -> Plan[bool]:
+        """Whether a full round would find what the last one did not."""
+        array = self._array
+        state.looks += 1
+        state.next_look = state.age + min(state.age, _SLOWEST_LOOK)
+        awaited = self._left_out if state.age >= self._hold_off else []
+        scouts = random_beams(array, 8 * _SCOUTS)[state.looks % 8 :: 8]
+        beams, users = scouts, self._served + tuple(user.id for user in awaited)
+        if not users:
+            return False
+        # A user who reports, but is too weak for random beams, is sought with the codebook.
+        if state.looks % _CODEBOOK_EVERY == 0 and any(u.status != "silent" for u in awaited):
+            beams = np.vstack([scouts, dft_codebook(array, self._task.response)])
+        samples = yield from _sweep(beams, users, "look", 0)
+
+        served = len(self._served)
+        if awaited:
+            verdicts, doubtful = screen(array, samples.of(list(range(served, len(users)))))
+            state.recalled = len(verdicts) + len(doubtful) < len(awaited)
+        channels = _channels(array, state.trails)
+        surplus = samples.amplitudes[:served, :_SCOUTS] - _predict(array, channels, scouts)
+        surplus *= samples.kinds[:served, :_SCOUTS] == READ
+        allowed = (0.5 if self._follows else 8) * energy(channels) / array.elements + 4
+        return state.recalled or bool((np.mean(surplus**2, axis=1) > allowed).any())
+
+    def _worst(self, amplitudes: Floats) -> float:
+        return float((amplitudes * self._scales).min())
+
+    def _describe(self, state: _State, predicted: Floats) -> None:
+        """Put the trails, and the serving beam's predicted amplitudes, in the users' records."""
+        state.users = [
+            UserOutcome(
+                user,
+                "served",
+                None,
+                *strongest_path(self._array, trail.strongest_path()),
+                decibels(amplitude**2 - NOISE_LIFT),
+            )
+            for user, trail, amplitude in zip(
+                self._served, state.trails, predicted.tolist(), strict=True
+            )
+        ]
+
+    def _note(self, state: _State, samples: Samples, heard: bool = True) -> None:
+        """Record the samples' first beam as the serving beam's, and with `heard` who was absent."""
+        if heard:
+            state.misses = (state.misses + 1) * (samples.kinds == MISSING).all(axis=1)
+        amplitudes, kinds = samples.amplitudes[:, :1].tolist(), samples.kinds[:, :1].tolist()
+        snrs = map(measured_snr, amplitudes, kinds)
+        state.users = [
+            replace(user, measured_snr_db=None if snr is None else decibels(snr))
+            if misses < _MOST_MISSES
+            else UserOutcome(user.id, "silent", "its reports have stopped")
+            for user, snr, misses in zip(state.users, snrs, state.misses.tolist(), strict=True)
+        ]
+
+
+def warm_up() -> None:
+    """Compile the kernels that tracking adds to those of the methods."""
+    array = Array(4, 2)
+    trail = start_trail(array, array.steering(0.0), None, None)
+    kinds = np.full((1, 4), READ, np.int8)
+    samples = Samples(np.ones((1, 4)), kinds, np.array([_HABITS]), np.array([0, 4]), None)
+    follow(array, trail, array.weights(random_beams(array, 4)), samples, 0)
+
+
+def _sweep(beams: Codes, users: tuple[str, ...], purpose: str, piece: int) -> Plan[Samples]:
+    habits, size = np.array([_HABITS] * len(users)), piece or len(beams)
+    samples = samples_of((yield Sweep(beams[:size], users, purpose)), habits)
+    for start in range(size, len(beams), size):
+        readings = yield Sweep(beams[start:][:size], users, purpose)
+        samples = samples.join(samples_of(readings, habits))
+    return samples
+
+
+def _channels(array: Array, trails: list[Trail]) -> Complexes:
+    return np.array([trail.channel for trail in trails], np.complex128).reshape(-1, array.elements)
+
+
+def _predict(array: Array, channels: Complexes, codes: Codes) -> Floats:
+    """The amplitudes (K,) or (K, P) that users should read, noise included."""
+    return np.asarray(np.sqrt(np.abs(channels.conj() @ array.weights(codes).T) ** 2 + NOISE_LIFT))
+
+
+def _amplitudes(samples: Samples, expected: Floats) -> Floats:
+    """Of the first beam: NaN if missing, and what is expected if an upper limit allows that."""
+    amplitudes, kinds = samples.amplitudes[:, 0], samples.kinds[:, 0]
+    limited = np.where(kinds == MISSING, np.nan, np.minimum(amplitudes, expected))
+    return np.where(kinds == READ, amplitudes, limited)
+
+
+def _reconciled(predicted: Floats, measured: Floats) -> Floats:
+    """The predicted amplitudes, moved to within one deviation of those that were measured."""
+    deviation = np.sqrt(0.5 + _ROUNDING * measured**2)
+    return np.fmin(np.fmax(predicted, measured - deviation), measured + deviation)
