@@ -25,6 +25,8 @@ _NO_START = np.empty(0, dtype=np.int16)
 _MAX_RATIO = 1e4  # a user this much stronger than the weakest is served by almost any beam
 _MOMENTUM = float32(0.7)  # of each user's phase
 _RATE = float32(0.7)  # at which weight moves
+_GOOD_ENOUGH = 0.985  # of the power with free phases; if rounding cost more, the polish goes on
+_RESCUE_MOVES = 64
 _TINY = float32(1e-12)
 _ZERO, _ONE, _TWO = float32(0), float32(1), float32(2)
 
@@ -65,20 +67,20 @@ def design_maxmin(array: Array, channels: Complexes, start: Codes | None = None)
 def _setup(elements: int, bits: int, users: int) -> tuple[Singles, tuple[int, ...]]:
     """The phasors, and how long to search. Many users or coarse codes make a rougher landscape."""
     crowd = min(max(users - 3, 0), 40)
-    if bits <= 3 or elements <= 16:
+    starts, turns, trial_moves, final_moves = 4, 1, 0, 4
+    if elements <= 16:
+        starts, turns, trial_moves, final_moves = 8, 8, 8, 128
+    elif bits <= 3:
         turns, trial_moves, final_moves = 8, 8, 48 + elements // 4
-    elif users > 3 or bits == 4:
-        turns, trial_moves, final_moves = 4, 0, 16
-    else:
-        turns, trial_moves, final_moves = 1, 0, 4
-    final_moves += min(8 * users * users // elements, 512)
+    elif crowd or bits <= 5:
+        turns, final_moves = 4, 16
     effort = _Effort(
-        starts=4,
-        trial_steps=4 + min(crowd, 6),
-        final_steps=12 + 8 * min(crowd, 5) + 2 * crowd,
+        starts=starts,
+        trial_steps=6 + min(2 * crowd, 6),
+        final_steps=(8 if bits <= 6 else 24) + 8 * min(crowd, 5) + 2 * crowd,
         turns=turns,
         trial_moves=trial_moves,
-        final_moves=final_moves,
+        final_moves=final_moves + min(8 * users * users // elements, 512),
     )
     return split_phasors(bits), tuple(effort)  # Numba takes a plain tuple much faster
 
@@ -117,7 +119,7 @@ def _design(
                 re, im = np.cos(angle), np.sin(angle)
             scale = _ONE / np.sqrt(re * re + im * im + _TINY)
             weight = states[0, _WEIGHT, k]
-            state[_WEIGHT, k], state[_LEAST_WEIGHT, k] = weight, weight * float32(1e-3 / users)
+            state[_WEIGHT, k], state[_LEAST_WEIGHT, k] = weight, weight * float32(0.003)
             state[_HEARD_RE, k], state[_HEARD_IM, k] = re * scale, im * scale
             state[_AIM_RE, k], state[_AIM_IM, k] = re * scale * weight, im * scale * weight
         promise, free_record = _iterate(
@@ -125,7 +127,9 @@ def _design(
         )
         if promise > lead:
             leader, lead = index, promise
-    _iterate(scaled, users, final_steps, states[leader], beam, best_beam, free_record)
+    free_record = _iterate(
+        scaled, users, final_steps, states[leader], beam, best_beam, free_record
+    )[1]
 
     for n in range(elements):
         best_beam[0, n] = _turns(best_beam[0, n], best_beam[1, n]) * float32(levels)
@@ -134,9 +138,12 @@ def _design(
         for n in range(elements):
             trial[0, n] = np.int32(best_beam[0, n] + shift) & (levels - 1)
         record = _polish(scaled, table, trial_moves, trial, terms, heard, beam, codes, record)
-    for n in range(elements):
-        trial[0, n] = codes[n]
-    _polish(scaled, table, final_moves, trial, terms, heard, beam, codes, record)
+    for moves in (final_moves, _RESCUE_MOVES):
+        for n in range(elements):
+            trial[0, n] = codes[n]
+        record = _polish(scaled, table, moves, trial, terms, heard, beam, codes, record)
+        if record > _GOOD_ENOUGH * free_record**2:
+            break
     return True
 
 
@@ -237,10 +244,11 @@ def _iterate(
 
 @kernel
 def _turns(re: float32, im: float32) -> float32:
-    """atan2(im, re)/2π within 0.0003, by arithmetic that vectorises."""
+    """atan2(im, re)/2π within 0.0001, by arithmetic that vectorises."""
     ratio = (abs(im) - abs(re)) / (abs(im) + abs(re) + _TINY)
-    lean = float32(0.04) + float32(0.0106) * abs(ratio)
-    turns = float32(0.125) + ratio * (float32(0.125) + (_ONE - abs(ratio)) * lean)
+    square = ratio * ratio  # the ratio is tan(angle − π/4) in the first quadrant
+    series = float32(0.158416) + square * (float32(-0.045945) + square * float32(0.012626))
+    turns = float32(0.125) + ratio * series
     turns = float32(0.5) - turns if re < 0 else turns
     return -turns if im < 0 else turns
 

@@ -1,5 +1,6 @@
 """`bscontrol evaluate`: quality figures, on channels that the methods never see."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -80,7 +81,7 @@ def beams(
         raise ValueError("--only and --data are for the standard scenarios, not for your own")
     if broadside is not None and rays is None:
         raise ValueError("--broadside needs a ray file: give --rays")
-    if not all(abs(value or 0) < 1e6 for value in (broadside, snr_db)):
+    if not all(math.isfinite(value or 0) for value in (broadside, snr_db)):
         raise ValueError("--broadside and --snr-db must be finite numbers")
     offsets_deg = None if offsets is None else read_offsets(offsets)
     usual = scenarios.STANDARD_ARRAY

@@ -1,7 +1,7 @@
 """The time and memory of each estimator and designer, beside the baselines, in one run.
 
 Everything is called through its public Python function, on the same groups of the paper's model at
-18 dB. Passes over the groups alternate between the contenders, and each keeps its quickest pass, in
+18 dB. The contenders take turns at passing over the groups, and each keeps its quickest pass, in
 processor time. What depends only on the array (codebook, η, the probes' dictionary) is computed
 beforehand, as it is in service.
 """
@@ -51,7 +51,8 @@ CONTENDERS = (
     *(ALTER, ALTER_VECTORISED, SDR_CA),
 )
 
-_PASSES = 9
+_TURNS = 9
+_TURN_SECONDS = 0.01
 _ENOUGH_SECONDS = 1.0  # a contender that has run this long gets no further pass
 _SLOW_GROUPS = {BLIND: 8, SDR_CA: 4}
 
@@ -104,9 +105,10 @@ def peak_bytes(call: Call) -> int:
 
 def _time(calls: dict[str, list[Call]]) -> dict[str, float]:
     passes: dict[str, list[float]] = {name: [] for name in calls}
-    for _ in range(_PASSES):
+    for _ in range(_TURNS):
         for name, batch in calls.items():
-            if sum(passes[name]) < _ENOUGH_SECONDS:
+            turn_ends = time.process_time() + _TURN_SECONDS
+            while sum(passes[name]) < _ENOUGH_SECONDS and time.process_time() < turn_ends:
                 started = time.process_time()
                 for call in batch:
                     call()
@@ -141,7 +143,7 @@ def _calls(
         ALTER_VECTORISED: partial(alter_vectorised, array, channels),
     }
     if blind:
-        beams, probes = search_probes(array, None, False, 4 * array.elements)
+        beams, probes = search_probes(array, None, False, 5 * array.elements)
         readings = air(Sweep(beams, air.users, "search"))
         calls[BLIND] = partial(_estimate, estimate_blind, probes, readings)
     if array.elements <= SDR_CA_MAX_ELEMENTS and installed("cvxpy"):

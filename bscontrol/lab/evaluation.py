@@ -12,16 +12,17 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from bscontrol.beams.bound import snr_bound
-from bscontrol.beams.codebook import dft_codebook
 from bscontrol.beams.maxmin import design_maxmin
+from bscontrol.beams.samples import read_samples
 from bscontrol.lab.air import Air
 from bscontrol.lab.alter import alter
 from bscontrol.lab.scenarios import Scenario
 from bscontrol.lab.sdr import sdr_ca, sdr_fd
 from bscontrol.models import Method
 from bscontrol.training.methods import plan
-from bscontrol.training.plan import Outcome, Sweep, Task, run
-from hw_drivers.array import Array, Codes, Complexes
+from bscontrol.training.plan import Outcome, Readings, Sweep, Task, run
+from bscontrol.training.subarray import sweep_gains
+from hw_drivers.array import Array, Codes, Complexes, Floats
 from hw_drivers.sim.channels import paper_channels
 from hw_drivers.sim.receiver import Receiver
 
@@ -104,27 +105,42 @@ def score(
 def gain_error(
     elements: int, snr_db: float, draws: int, seed: int, tick: Tick = lambda: None
 ) -> GainError:
-    """Algorithm 1's error on three users, with B = log₂N. A user left out is wrong by 100%."""
+    """Algorithm 1's error on groups of three, with B = log₂N."""
     array = Array(elements, (elements - 1).bit_length())
     amplitude = 10 ** (snr_db / 20)
     errors = np.empty((draws, 3))
     for draw in range(draws):
         rng = np.random.default_rng([seed, draw])
         group = paper_channels(array, 3, rng)
-        estimates = []
-        for receiver in (Receiver(iq=True), Receiver()):
-            air = Air(array, group.channels * amplitude, receiver, rng)
-            users = run(plan("subarray", Task(array, air.users)), air).users
-            estimates.append(
-                [0 if user.path_snr_db is None else 10 ** (user.path_snr_db / 20) for user in users]
-            )
-        air = Air(array, group.channels * amplitude, Receiver(step_db=0), rng)
-        sweep = air(Sweep(dft_codebook(array), air.users, "search"))
-        best_snr_db = sweep.rssi_dbm.max(axis=1) - sweep.noise_dbm
-        estimates.append(10 ** (best_snr_db / 20) / np.sqrt(elements))
-        errors[draw] = np.abs(np.array(estimates) / (amplitude * group.gains) - 1).mean(axis=1)
+        channels = group.channels * amplitude
+        from_iq, best_beam = _gains(Air(array, channels, Receiver(iq=True), rng))
+        from_rssi, _ = _gains(Air(array, channels, Receiver(), rng))
+        estimates = np.array([from_iq, from_rssi, best_beam])
+        errors[draw] = np.abs(estimates / (amplitude * group.gains) - 1).mean(axis=1)
         tick()
     return GainError(elements, snr_db, *(100 * errors.mean(axis=0)).tolist())
+
+
+def _gains(air: Air) -> tuple[Floats, Floats]:
+    """The gains that a `subarray` round reports, and those that its best beams alone suggest.
+
+    A round reports none for a user who is too near the noise to serve, but the paper's mean takes
+    in everyone. Such a user gets Algorithm 1's estimate from the first sweep.
+    """
+    task, sweeps = Task(air.array, air.users), []
+
+    def measure(sweep: Sweep) -> Readings:
+        sweeps.append(air(sweep))
+        return sweeps[-1]
+
+    users = run(plan("subarray", task), measure).users
+    first = sweeps[0]
+    samples = read_samples(first.rssi_dbm, first.floored, first.noise_dbm, first.iq)
+    gains = sweep_gains(task, samples)[1]
+    for place, user in enumerate(users):
+        if user.path_snr_db is not None:
+            gains[place] = 10 ** (user.path_snr_db / 20)
+    return gains, samples.amplitudes.max(axis=1) / np.sqrt(air.array.elements)
 
 
 class _Round(NamedTuple):

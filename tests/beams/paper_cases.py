@@ -1,0 +1,37 @@
+"""Arrays, groups and scores that the tests of the paper's mathematics share."""
+
+import numpy as np
+from hypothesis import strategies as st
+
+from hw_drivers.array import Array
+from hw_drivers.sim.channels import paper_channels
+
+seeds = st.integers(0, 2**32 - 1)
+linear_arrays = st.builds(Array, st.integers(2, 70), st.integers(1, 10))
+planar_arrays = st.builds(
+    lambda rows, columns, bits: Array(rows * columns, bits, rows=rows),
+    st.integers(2, 8),
+    st.integers(1, 8),
+    st.integers(1, 10),
+)
+arrays = linear_arrays | planar_arrays
+
+
+def groups(array, users, count, seed=0):
+    rng = np.random.default_rng(seed)
+    return [paper_channels(array, users, rng).channels for _ in range(count)]
+
+
+def least_snr(array, channels, codes):
+    return np.abs(channels.conj() @ array.weights(codes)).min() ** 2
+
+
+def assert_valid(array, codes):
+    assert codes.dtype == np.int16
+    assert codes.shape == (array.elements,)
+    assert 0 <= codes.min() <= codes.max() < array.levels
+
+
+def u(elements, direction):
+    """The paper's steering vector."""
+    return np.exp(1j * np.pi * direction * np.arange(elements)) / np.sqrt(elements)
