@@ -25,6 +25,7 @@ from hw_drivers.driver import (
 
 ResultT = TypeVar("ResultT")
 
+_MAX_BEAMS = 64  # stepping is slow, and a sweep cannot be called back
 _OPEN_SECONDS = 60.0
 _CLOSE_SECONDS = 1.0
 _WATCH_SECONDS = 0.5
@@ -115,7 +116,7 @@ class AdapterDriver:
 
     async def _boot(self) -> None:
         array = await self._call("opening", self._rebuild, _OPEN_SECONDS)
-        self._board = Board(array.elements, array.bits, limits.MAX_PROBES, secrets.token_hex(4))
+        self._board = Board(array.elements, array.bits, _MAX_BEAMS, secrets.token_hex(4))
         self._listener.linked(self._board)
 
     async def _watch(self) -> None:

@@ -11,7 +11,7 @@ from pydantic_core import from_json
 
 from hw_drivers import limits
 from hw_drivers.array import Array, Codes
-from hw_drivers.bridge.messages import Message, MessageError, PerBeam, SweepId, explain, only_frame
+from hw_drivers.bridge.messages import Message, MessageError, PerBeam, SweepId, explain, json_frame
 
 VERSION = 1
 UNKNOWN_TABLE = "unknown table"
@@ -51,9 +51,9 @@ class Hello(Message):
     max_beams: int = Field(ge=1)
 
 
-def decode(frames: list[bytes]) -> dict[str, Any]:
+def decode(frames: list[bytes], *, with_beams: bool = False) -> dict[str, Any]:
     """The fields of a message, unchecked, so that a faulty one can still be matched by its id."""
-    frame = only_frame(frames)
+    frame = json_frame(frames, with_beams=with_beams)
     try:
         fields = from_json(frame)
     except ValueError as error:

@@ -1,7 +1,9 @@
 """CURVE keys. The side that binds is the server, and admits only the keys that it lists."""
 
+import contextlib
 import os
 import re
+import struct
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -77,7 +79,8 @@ def write_keys(folder: Path, name: str) -> tuple[Path, Path]:
 
 def _read_key(path: Path, kind: str) -> bytes:
     key: bytes = dict(_KEY_LINE.findall(read_text(path))).get(kind, "").encode()
-    if not key or not set(key) <= set(z85.Z85CHARS):
-        suffix = ".key_secret" if kind == "secret" else ".key"
-        raise ValueError(f"{path} holds no {kind} key: give a {suffix} file from `bscontrol keys`")
-    return key
+    with contextlib.suppress(KeyError, struct.error):  # not Z85
+        if z85.decode(key):
+            return key
+    suffix = ".key_secret" if kind == "secret" else ".key"
+    raise ValueError(f"{path} holds no {kind} key: give a {suffix} file from `bscontrol keys`")

@@ -18,6 +18,7 @@ SweepId = Annotated[int, Field(ge=0, le=limits.MAX_SWEEP_ID)]
 UserName = Annotated[str, Field(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
 Dbm = Annotated[float, Field(ge=limits.MIN_DBM, le=limits.MAX_DBM)]
 
+_MAX_VALUES = 8 * limits.MAX_PROBES
 _MAX_AMPLITUDE = 10 ** (limits.MAX_DBM / 20)
 _Amplitude = Annotated[float, Field(ge=-_MAX_AMPLITUDE, le=_MAX_AMPLITUDE)]
 _Pair = Annotated[list[_Amplitude], Field(min_length=2, max_length=2)]
@@ -131,7 +132,7 @@ def parse_report(value: object) -> Report:
 
 def decode_report(frames: list[bytes]) -> Report:
     try:
-        return ReportMessage.model_validate_json(only_frame(frames)).report()
+        return ReportMessage.model_validate_json(json_frame(frames)).report()
     except ValidationError as error:
         raise explain(error) from None
 
@@ -160,6 +161,17 @@ def only_frame(frames: list[bytes]) -> bytes:
     if len(frames) != 1:
         raise MessageError("malformed", "a message is exactly one frame, with no topic before it")
     return frames[0]
+
+
+def json_frame(frames: list[bytes], *, with_beams: bool = False) -> bytes:
+    """The one frame, unless it has so many values that parsing them would hold up the process."""
+    frame = only_frame(frames)
+    marks = b"[{:" if with_beams else b",[{"
+    if len(frame) > _MAX_VALUES and sum(map(frame.count, marks)) > _MAX_VALUES:
+        raise MessageError(
+            "oversized", f"too many values: a message covers at most {limits.MAX_PROBES} beams"
+        )
+    return frame
 
 
 def explain(error: ValidationError) -> MessageError:

@@ -1,6 +1,7 @@
 """The board's end of the protocol, for any driver."""
 
 import asyncio
+import contextlib
 import logging
 import secrets
 import time
@@ -41,7 +42,8 @@ class Bridge:
         self._settings = settings
         self.reason = "the board is not linked yet"
         self._boot = secrets.token_hex(4)
-        self._holding: list[int] | None = None
+        self._applied: Codes | None = None
+        self._holds = False  # whether the array is known to be on `_applied`
         self._tables: Recent[Codes] = Recent(_TABLE_BYTES)
         self._latest_ids: Recent[int] = Recent(_KNOWN_CONTROLLERS)
         self._requests: asyncio.Queue[tuple[Envelope, Request]] = asyncio.Queue(_WAITING_REQUESTS)
@@ -74,18 +76,20 @@ class Bridge:
         self._worker.cancel()
         await asyncio.wait([self._worker])
         try:
+            await self._leave_no_probe()
             await self._driver.close()
         finally:
             await self._sockets.close()
 
     def linked(self, board: Board) -> None:
-        self.board, self._holding, self._boot = board, None, secrets.token_hex(4)
+        self.board, self._boot = board, secrets.token_hex(4)
+        self._applied, self._holds = None, False
         self._tables = Recent(_TABLE_BYTES)
 
     def unlinked(self, reason: str) -> None:
         if self.board:
             self.dropped("unlinked", reason)
-        self.board, self._holding, self.reason = None, None, reason
+        self.board, self.reason = None, reason
 
     def reported(self, report: Report) -> None:
         if not self.feed.send(encode_report(report)):
@@ -101,7 +105,7 @@ class Bridge:
         body = frames.index(b"") + 1 if b"" in frames else 1
         envelope, fields = frames[:body], {}
         try:
-            fields = commands.decode(frames[body:])
+            fields = commands.decode(frames[body:], with_beams=True)
             request = commands.validate(Request, fields)
         except MessageError as error:
             self.dropped(error.cause, f"refused a request: {error}")
@@ -141,16 +145,18 @@ class Bridge:
             if request.codes is None:
                 raise BoardRefusedError("apply needs codes")
             codes = checked(board, request.codes, dimensions=1)
-            self._holding = None
+            self._holds = False
             await self._driver.apply(codes)
-            self._holding = request.codes if self.board is board else None
+            self._applied, self._holds = codes, self.board is board
             return {}
         fit = commands.beams_that_fit(Array(board.elements, board.bits))
         return {
             "elements": board.elements,
             "bits": board.bits,
             "max_beams": min(board.max_beams, fit),
-            "holding": self._holding,
+            "holding": self._applied.tolist()
+            if self._holds and self._applied is not None
+            else None,
         }
 
     async def _sweep(self, board: Board, envelope: Envelope, request: Request) -> dict[str, Any]:
@@ -177,13 +183,18 @@ class Bridge:
 
         if request.timeout_ms:
             say_busy_soon(request.timeout_ms)
-        self._holding = None
+        self._holds = False
         try:
             await self._driver.sweep(request.sweep, beams)
         finally:
             if timer:
                 timer.cancel()
         return {} if request.table is None else {"table": request.table}
+
+    async def _leave_no_probe(self) -> None:
+        if self._applied is not None and not self._holds:
+            with contextlib.suppress(DriverError):
+                await self._driver.apply(self._applied)
 
     def _refuse(self, envelope: Envelope, request_id: int | None, why: str) -> None:
         error = printable(why, 500)

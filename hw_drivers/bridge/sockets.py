@@ -6,6 +6,7 @@ the signal up. So a socket is read until it is empty, and looked at again after 
 
 import asyncio
 import contextlib
+import errno
 import struct
 import time
 from collections.abc import Callable, Mapping
@@ -21,6 +22,8 @@ OnMessage = Callable[[list[bytes]], None]
 OnDropped = Callable[[str, str], None]
 
 _TURN_SECONDS = 0.001  # the longest that a busy socket reads before others have their turn
+_FLOOD_TURNS = 20  # after this many in a row, it rests as long as it reads
+_MAX_REST_SECONDS = 0.05
 _MAX_FRAMES = 9  # kept of one message; enough for a ZAP request, or any envelope
 _REDIAL_SECONDS = 0.2
 _OPTIONS = {
@@ -60,6 +63,7 @@ class Port:
         self._loop = asyncio.get_running_loop()
         self._frames: list[bytes] = []
         self._next_turn: asyncio.Handle | None = None
+        self._full_turns = 0
         if on_message:
             self._loop.add_reader(socket.fileno(), self._signalled)
             self._look_again()
@@ -85,9 +89,14 @@ class Port:
 
     def read(self) -> bool:
         """Deliver what has arrived, for one turn at most. False if more is waiting."""
-        deadline = time.perf_counter() + _TURN_SECONDS
+        started = time.perf_counter()
         while self._on_message and self._events() & _POLLIN:
-            if time.perf_counter() > deadline:
+            if (spent := time.perf_counter() - started) > _TURN_SECONDS:
+                self._full_turns += 1
+                if self._full_turns > _FLOOD_TURNS and self._next_turn is None:
+                    self._next_turn = self._loop.call_later(
+                        min(spent, _MAX_REST_SECONDS), self._turn
+                    )
                 self._look_again()
                 return False
             frame = self._socket.recv(_NOBLOCK, copy=False)
@@ -96,6 +105,7 @@ class Port:
             if not frame.more:
                 frames, self._frames = self._frames, []
                 self._on_message(frames)
+        self._full_turns = 0
         return True
 
     def close(self) -> None:
@@ -258,6 +268,8 @@ class Sockets:
         except zmq.ZMQError as error:
             verb = "bind" if endpoint.binds else "connect to"
             cause = zmq.strerror(error.errno or 0)
+            if error.errno == errno.ENODEV:
+                cause = "give * or one of this machine's addresses, not a host name"
             raise OSError(f"cannot {verb} {endpoint.address}: {cause}") from None
         return connection
 
@@ -267,7 +279,7 @@ class Sockets:
             task.cancel()
         while self._ports:
             self._ports.pop().close()
-        self._context.term()  # prompt, since nothing lingers
+        self._context.destroy()  # prompt, since nothing lingers
         await asyncio.gather(*tasks, return_exceptions=True)
 
     def _socket(self, kind: int, options: Mapping[zmq.SocketOption, int]) -> zmq.Socket[bytes]:

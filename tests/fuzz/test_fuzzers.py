@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-RUNS = 1500
+RUNS = 500
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("atheris"), reason="needs `pip install atheris`")

@@ -17,7 +17,7 @@ ANY_PORT = "tcp://127.0.0.1:*"
 RATE, DECIMATION = 200_000, 50
 
 
-def add_meter(graph, signal, sink="pub", tags=False, item="db", key="", angle_deg=None):
+def add_meter(graph, sink="pub", tags=False, item="db", key="", angle_deg=None):
     chain = [blocks.multiply_const_cc(0.1)]  # −20 dB until a beam is applied
     if item != "samples":
         chain += [blocks.complex_to_mag_squared(), blocks.integrate_ff(DECIMATION)]
@@ -45,15 +45,15 @@ def add_meter(graph, signal, sink="pub", tags=False, item="db", key="", angle_de
         options = {"key": key} if key else {}
         output = getattr(zeromq, f"{sink}_sink")(size, 1, ANY_PORT, 100, tags, **options)
         chain += [output]
-    graph.connect(signal, *chain)
+    # A source each, since a PUSH sink with no reader stalls all that feeds it.
+    source = analog.sig_source_c(RATE, analog.GR_COS_WAVE, 12_345, 1)
+    graph.connect(source, blocks.throttle(gr.sizeof_gr_complex, RATE), *chain)
     return chain[0], output.last_endpoint().rstrip("\0")
 
 
 def main():
     meters, graph = json.loads(sys.argv[1]), gr.top_block()
-    signal = blocks.throttle(gr.sizeof_gr_complex, RATE)
-    graph.connect(analog.sig_source_c(RATE, analog.GR_COS_WAVE, 12_345, 1), signal)
-    gains, endpoints = zip(*(add_meter(graph, signal, **meter) for meter in meters), strict=True)
+    gains, endpoints = zip(*(add_meter(graph, **meter) for meter in meters), strict=True)
     graph.start(400)
     board = zmq.Context().socket(zmq.REP)
     board.bind(ANY_PORT)

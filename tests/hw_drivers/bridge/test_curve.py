@@ -110,5 +110,8 @@ def test_pyzmqs_own_certificates_are_read(tmp_path):
 def test_wrong_key_files_are_explained(curve, tmp_path):
     with pytest.raises(ValueError, match=r"board\.key holds no secret key"):
         Keys.load(CurveSettings(key=tmp_path / "board.key"))
+    (tmp_path / "torn.key").write_text(f'public-key = "{"#" * 40}"')
+    with pytest.raises(ValueError, match=r"torn\.key holds no public key"):
+        Keys.load(CurveSettings(**curve("board", "torn")))
     with pytest.raises(ValueError, match="would admit nobody"):
         Keys.load(CurveSettings(key=tmp_path / "board.key_secret"))

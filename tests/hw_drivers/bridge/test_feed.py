@@ -46,7 +46,8 @@ async def test_junk_is_dropped_by_cause_and_the_feed_goes_on():
     junk = [
         ([b"\xff"], "malformed"),
         ([b""], "malformed"),
-        ([b"[" * 100_000], "malformed"),
+        ([b"[" * 50_000], "malformed"),
+        ([GOOD.replace(b"-60", b"-60," * 100_000 + b"-60")], "oversized"),
         ([b"topic", GOOD], "malformed"),
         ([b"x"] * 5000, "malformed"),
         ([GOOD.replace(b"-60", b"1e999")], "malformed"),

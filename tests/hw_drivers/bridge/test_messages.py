@@ -106,6 +106,11 @@ def test_a_malformed_report_names_its_fault(parse, fields, named):
     assert caught.value.cause == "malformed"
 
 
+def test_the_largest_report_is_taken(parse):
+    full = {"beams": list(range(8192)), "iq": [[1e-5, 1e-5]] * 8192, "floored": [False] * 8192}
+    assert len(parse(WHO | full).iq) == 8192
+
+
 def test_a_user_that_cannot_be_written_as_utf8_is_refused(parse):
     with pytest.raises(MessageError):
         parse(WHO | {"user": "\ud800", "rssi_dbm": [-60]})

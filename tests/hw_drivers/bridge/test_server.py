@@ -3,6 +3,7 @@
 import asyncio
 import json
 
+import numpy as np
 import pytest
 import zmq
 
@@ -101,6 +102,13 @@ async def test_a_fault_in_the_driver_is_a_refusal(ask, sim):
     sim.apply = None
     assert "TypeError" in (await ask(op="apply", codes=BEAM))["error"]
     assert (await ask(op="hello"))["ok"]
+
+
+async def test_stopping_after_a_sweep_leaves_the_last_beam_and_not_a_probe(sim):
+    async with bridged(sim) as (driver, _):
+        await driver.apply(np.array(BEAM, dtype=np.int16))
+        await driver.sweep(1, random_beams(8))
+    assert sim.codes.tolist() == BEAM
 
 
 async def test_a_slow_sweep_outlasts_the_command_timeout(sim):
