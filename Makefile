@@ -1,17 +1,28 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALLED := .venv/.installed
+PIP := $(BIN)/pip --quiet --disable-pip-version-check
+RUNTIME := .venv/.runtime
+TOOLS := .venv/.installed
 
-.PHONY: install run test lint schema pins hil soak
+.PHONY: install run test lint schema pins wheel-test wheels hil
 
-install: $(INSTALLED)
+install: $(TOOLS)
 
-$(INSTALLED): pyproject.toml requirements.txt
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
+	  echo "bscontrol needs Python 3.11 or later, which $(PYTHON) is not." \
+	    "Name one, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint requirements.txt --editable ".[dev]"
-	touch $@
 
-run: install
+$(RUNTIME): pyproject.toml requirements.txt | $(BIN)/pip
+	$(PIP) install --constraint requirements.txt --editable .
+	@touch $@
+
+$(TOOLS): pyproject.toml requirements.txt | $(BIN)/pip
+	$(PIP) install --constraint requirements.txt --editable ".[dev]"
+	@touch $(RUNTIME) $@
+
+run: $(RUNTIME)
 	$(BIN)/bscontrol serve $(ARGS)
 
 test: install
@@ -31,3 +42,26 @@ pins:
 	$(PYTHON) -m venv --clear build/pins
 	build/pins/bin/pip install --quiet --editable ".[dev]"
 	build/pins/bin/pip freeze --exclude-editable > requirements.txt
+
+wheel-test: install
+	$(BIN)/pytest tests/packaging $(ARGS)
+
+# All that an offline build of the image installs, for the base image's Python.
+IMAGE_PYTHON ?= 3.11
+WHEELS := docker/wheels/.python$(IMAGE_PYTHON)
+
+wheels: $(WHEELS)
+
+$(WHEELS): pyproject.toml requirements.txt | $(BIN)/pip
+	rm -f docker/wheels/*.whl docker/wheels/.python*
+	$(PIP) download --constraint requirements.txt --dest docker/wheels \
+	  --python-version $(IMAGE_PYTHON) --only-binary :all: . hatchling pytest
+	@touch $@
+
+ifdef HIL_URL
+hil: install
+	$(BIN)/pytest tests/hil $(ARGS)
+else
+hil: install wheels
+	PATH="$(CURDIR)/$(BIN):$$PATH" tests/hil/run $(ARGS)
+endif
