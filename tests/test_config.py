@@ -87,6 +87,6 @@ def test_the_file_reads_the_same_however_it_is_saved(path, encoding):
 )
 def test_a_mistake_is_named(path, old, new, words):
     path.write_text(FILE.replace(old, new, 1), encoding="utf-8")
-    with pytest.raises(ValueError, match="site.toml") as error:
+    with pytest.raises(ValueError, match=r"site\.toml") as error:
         load(path)
     assert words in str(error.value)

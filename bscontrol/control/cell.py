@@ -19,7 +19,7 @@ from bscontrol.control.errors import (
     NobodyServedError,
     NotFoundError,
 )
-from bscontrol.control.findings import feed_findings, link_finding
+from bscontrol.control.findings import link_finding, with_feed
 from bscontrol.control.follower import Follower
 from bscontrol.control.inbox import Inbox
 from bscontrol.control.journal import Journal
@@ -201,7 +201,7 @@ class Cell:
                 self.inbox.complaints.clear()
                 task = self._trainer.task(array, None)
                 run = await self._runner.run(diagnose(task, request.user), task)
-                findings = [link_finding(array), *feed_findings(self.inbox.complaints), *run.result]
+                findings = [link_finding(array), *with_feed(run.result, self.inbox.complaints)]
         except DriverError as error:
             findings = [link_finding(error)]
         healthy = all(finding.status != "problem" for finding in findings)

@@ -23,8 +23,9 @@ def link_finding(state: Array | DriverError) -> Finding:
     return Finding(check="link", status="problem", detail=str(state), remedy=remedy)
 
 
-def feed_findings(complaints: dict[str, str]) -> list[Finding]:
-    return [
+def with_feed(findings: list[Finding], complaints: dict[str, str]) -> list[Finding]:
+    """Dropped reports come first, as they explain the rest. They replace a check of their name."""
+    feed = [
         Finding(
             check="units" if cause == "units" else "feed",
             status="problem",
@@ -33,3 +34,5 @@ def feed_findings(complaints: dict[str, str]) -> list[Finding]:
         )
         for cause, detail in complaints.items()
     ]
+    replaced = {finding.check for finding in feed}
+    return feed + [finding for finding in findings if finding.check not in replaced]

@@ -17,8 +17,8 @@ from bscontrol.control.radio import PreemptedError
 from bscontrol.control.roster import GroupBeam
 from bscontrol.control.trainer import Order, Trained, Trainer
 from bscontrol.models import GroupRequest, RoundUser, ServingBeam
-from bscontrol.training.plan import Task, TaskError
-from bscontrol.training.tracking import Tracker
+from bscontrol.training.plan import Plan, TaskError
+from bscontrol.training.tracking import Tracker, Update
 from hw_drivers.array import Array
 from hw_drivers.driver import DriverError
 
@@ -34,7 +34,16 @@ class _Trail:
 
     start: Trained
     codes: list[int]
+    previous: Tracker | None = None  # the one that asked for the round
     tracker: Tracker | None = None
+
+    def update(self) -> Plan[Update]:
+        """The tracker is built within the plan, so that a large one is built off the loop."""
+        if self.tracker is None:
+            start = self.start
+            self.tracker = Tracker(start.task, start.round.method, start.outcome, self.previous)
+            self.previous = None
+        return (yield from self.tracker.update())
 
 
 class Follower:
@@ -59,13 +68,16 @@ class Follower:
         if self._target() is not None:
             self._woken.set()
 
-    def learn(self, trained: Trained) -> None:
-        group, beam = trained.round.group, trained.round.beam
-        serving = self._radio.beam
+    def learn(self, trained: Trained, previous: Tracker | None = None) -> None:
+        """Start a group's trail afresh, unless its old beam is still the one to follow."""
+        done, serving = trained.round, self._radio.beam
+        group, beam = done.group, done.beam
+        if done.trigger == "tracking":
+            beam = beam or serving  # with nobody left, the trail watches for their return
         if group is None or beam is None:
             return
-        if trained.round.applied or serving is None or serving.group != group:
-            self._trails[group] = _Trail(trained, beam.codes)
+        if done.applied or done.trigger == "tracking" or not serving or serving.group != group:
+            self._trails[group] = _Trail(trained, beam.codes, previous)
             self._trails.move_to_end(group)
             if len(self._trails) > _TRAILS_KEPT:
                 self._trails.popitem(last=False)
@@ -97,37 +109,32 @@ class Follower:
             try:
                 await self._kernels.wait()
                 async with self._radio.turn(background=True) as array:
-                    succeeded = await self._update(array)
+                    await self._update(array)
             except (PreemptedError, DriverError, NotNowError):
-                continue  # a caller came first, or the link's own events tell of it
+                pass  # a caller came first, or the link's own events tell of it
             except (TaskError, InvalidRequestError):
-                succeeded = False  # the journal has the cause
+                due = loop.time() + _PAUSE_AFTER_FAILURE_S  # the journal has the cause
             except Exception:
                 log.exception("tracking failed", extra={"cell": self._trainer.cell})
                 self.forget()
-                succeeded = False
-            if not succeeded:
                 due = loop.time() + _PAUSE_AFTER_FAILURE_S
 
-    async def _update(self, array: Array) -> bool:
+    async def _update(self, array: Array) -> None:
         if (target := self._target()) is None:
-            return True
+            return
         name, group, beam = target
         trail = self._trails.get(name)
         current = trail is not None and _still_holds(trail, array, group, beam)
         if trail is not None and current and await self._track(name, trail, beam):
-            return True
+            return
         order = Order(tuple(group.users), group.method, name, trigger="tracking")
         trained = await self._trainer.train(array, order)
-        self.learn(trained)
-        return trained.round.applied
+        self.learn(trained, trail.tracker if trail and current else None)
 
     async def _track(self, name: str, trail: _Trail, beam: ServingBeam) -> bool:
         """One update. False if only a full round will do."""
-        task: Task = trail.start.task
-        tracker = trail.tracker or Tracker(task, trail.start.round.method, trail.start.outcome)
-        trail.tracker = tracker
-        run = await self._trainer.runner.run(tracker.update(), task, "tracking")
+        task = trail.start.task
+        run = await self._trainer.runner.run(trail.update(), task, "tracking")
         update = run.result
         users = [RoundUser(**documents.user_fields(user)) for user in update.users]
         self._trainer.journal.tracked(name, users, run.recording.probes)

@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 
 from bscontrol.control.errors import NotNowError
-from bscontrol.training import methods
+from bscontrol.training import methods, tracking
 
 _WAIT_S = 120
 
@@ -37,6 +37,7 @@ class Kernels:
         started = time.perf_counter()
         try:
             methods.warm_up()
+            tracking.warm_up()
         except Exception as error:
             log.exception("kernels failed")
             self.problem = f"the kernels did not compile: {error!r}"
