@@ -4,8 +4,7 @@
    A few starts get a few steps each, and the most promising one goes on.
 2. Quantize. Turning every element alike changes no gain, but does change the rounding, so several
    turns are tried.
-3. Polish by tabu search: step one element by one code, whichever most helps the users who are near
-   the minimum, then leave that element alone for a few moves.
+3. Polish the codes by tabu search.
 
 The kernels work in single precision, on real ([0]) and imaginary ([1]) parts held apart, so that
 their loops over elements vectorise.
@@ -19,16 +18,16 @@ from numpy import float32
 
 from bscontrol.beams.jit import kernel
 from bscontrol.beams.phasors import Singles, split_phasors
+from bscontrol.beams.polish import polish
 from hw_drivers.array import Array, Codes, Complexes
 
 _NO_START = np.empty(0, dtype=np.int16)
 _MAX_RATIO = 1e4  # a user this much stronger than the weakest is served by almost any beam
-_MOMENTUM = float32(0.7)  # of each user's phase
 _RATE = float32(0.7)  # at which weight moves
 _GOOD_ENOUGH = 0.985  # of the power with free phases; if rounding cost more, the polish goes on
 _RESCUE_MOVES = 64
 _TINY = float32(1e-12)
-_ZERO, _ONE, _TWO = float32(0), float32(1), float32(2)
+_ZERO, _ONE = float32(0), float32(1)
 
 # The rows of a start's state, which has a column per user.
 _WEIGHT, _LEAST_WEIGHT, _SIZE, _HEARD_RE, _HEARD_IM, _AIM_RE, _AIM_IM = range(7)
@@ -41,6 +40,8 @@ class _Effort(NamedTuple):
     turns: int
     trial_moves: int
     final_moves: int
+    stride: int  # codes in a move, until the rescue
+    momentum_percent: int  # of each user's phase
 
 
 def design_maxmin(array: Array, channels: Complexes, start: Codes | None = None) -> Codes:
@@ -81,6 +82,8 @@ def _setup(elements: int, bits: int, users: int) -> tuple[Singles, tuple[int, ..
         turns=turns,
         trial_moves=trial_moves,
         final_moves=final_moves + min(8 * users * users // elements, 512),
+        stride=1 << max(bits - 6, 0) if users > 32 else 1,
+        momentum_percent=30 if users > 32 else 70,
     )
     return split_phasors(bits), tuple(effort)  # Numba takes a plain tuple much faster
 
@@ -89,7 +92,8 @@ def _setup(elements: int, bits: int, users: int) -> tuple[Singles, tuple[int, ..
 def _design(
     channels: Complexes, start: Codes, table: Singles, effort: tuple[int, ...], codes: Codes
 ) -> bool:
-    starts, trial_steps, final_steps, turns, trial_moves, final_moves = effort
+    starts, trial_steps, final_steps, turns, trial_moves, final_moves, stride, percent = effort
+    momentum = float32(percent / 100)
     elements, levels = len(codes), table.shape[1]
     scaled = np.empty((2, len(channels), elements), dtype=float32)
     states = np.empty((starts, 7, len(channels)), dtype=float32)
@@ -106,7 +110,9 @@ def _design(
     if len(start):
         for n in range(elements):
             trial[0, n] = start[n] & (levels - 1)
-        record = _polish(scaled, table, final_moves, trial, terms, heard, beam, codes, record)
+        record = polish(
+            scaled, table, final_moves, stride, trial, terms, heard, beam, codes, record
+        )
 
     leader, lead, free_record = 0, -_ONE, -_ONE
     for index in range(starts - 1, -1, -1):
@@ -123,12 +129,12 @@ def _design(
             state[_HEARD_RE, k], state[_HEARD_IM, k] = re * scale, im * scale
             state[_AIM_RE, k], state[_AIM_IM, k] = re * scale * weight, im * scale * weight
         promise, free_record = _iterate(
-            scaled, users, trial_steps, state, beam, best_beam, free_record
+            scaled, users, trial_steps, momentum, state, beam, best_beam, free_record
         )
         if promise > lead:
             leader, lead = index, promise
     free_record = _iterate(
-        scaled, users, final_steps, states[leader], beam, best_beam, free_record
+        scaled, users, final_steps, momentum, states[leader], beam, best_beam, free_record
     )[1]
 
     for n in range(elements):
@@ -137,13 +143,16 @@ def _design(
         shift = float32(levels + (0.5 + turn / turns))
         for n in range(elements):
             trial[0, n] = np.int32(best_beam[0, n] + shift) & (levels - 1)
-        record = _polish(scaled, table, trial_moves, trial, terms, heard, beam, codes, record)
+        record = polish(
+            scaled, table, trial_moves, stride, trial, terms, heard, beam, codes, record
+        )
     for moves in (final_moves, _RESCUE_MOVES):
         for n in range(elements):
             trial[0, n] = codes[n]
-        record = _polish(scaled, table, moves, trial, terms, heard, beam, codes, record)
+        record = polish(scaled, table, moves, stride, trial, terms, heard, beam, codes, record)
         if record > _GOOD_ENOUGH * free_record**2:
             break
+        stride = 1
     return True
 
 
@@ -188,6 +197,7 @@ def _iterate(
     channels: Singles,
     users: int,
     steps: int,
+    momentum: float32,
     state: Singles,
     beam: Singles,
     best_beam: Singles,
@@ -220,8 +230,8 @@ def _iterate(
                 im += channels[0, k, n] * beam[1, n] - channels[1, k, n] * beam[0, n]
             size = np.sqrt(re * re + im * im) + _TINY
             re, im = re / size, im / size
-            state[_AIM_RE, k] = re + _MOMENTUM * (re - state[_HEARD_RE, k])
-            state[_AIM_IM, k] = im + _MOMENTUM * (im - state[_HEARD_IM, k])
+            state[_AIM_RE, k] = re + momentum * (re - state[_HEARD_RE, k])
+            state[_AIM_IM, k] = im + momentum * (im - state[_HEARD_IM, k])
             state[_HEARD_RE, k], state[_HEARD_IM, k], state[_SIZE, k] = re, im, size
             least = min(least, size)
             total += state[_WEIGHT, k]
@@ -251,80 +261,3 @@ def _turns(re: float32, im: float32) -> float32:
     turns = float32(0.125) + ratio * series
     turns = float32(0.5) - turns if re < 0 else turns
     return -turns if im < 0 else turns
-
-
-@kernel
-def _polish(
-    channels: Singles,
-    table: Singles,
-    moves: int,
-    trial: Codes,
-    terms: Singles,
-    heard: Singles,
-    cost: Singles,
-    codes: Codes,
-    record: float32,
-) -> float32:
-    """Search from the beam `trial[0]`, and keep in `codes` any whose least power beats `record`.
-
-    `trial[1]` holds the move at which each element is free again, `terms` each element's share of
-    each user's signal, and `heard` their sums. Returns the record.
-    """
-    _, users, elements = terms.shape
-    for n in range(elements):
-        cost[0, n], cost[1, n], trial[1, n] = table[0, trial[0, n]], table[1, trial[0, n]], 0
-    least = float32(np.inf)
-    for k in range(users):
-        re, im = _ZERO, _ZERO
-        for n in range(elements):
-            terms[0, k, n] = channels[0, k, n] * cost[0, n] + channels[1, k, n] * cost[1, n]
-            terms[1, k, n] = channels[0, k, n] * cost[1, n] - channels[1, k, n] * cost[0, n]
-        for n in range(elements):
-            re += terms[0, k, n]
-            im += terms[1, k, n]
-        heard[0, k], heard[1, k] = re, im
-        least = min(least, re * re + im * im)
-
-    # One code up or down multiplies a term by 1 + shrink ± j·swing.
-    shrink, swing = table[0, 1] - _ONE, table[1, 1]
-    reach = np.sqrt(-_TWO * shrink / float32(elements))  # what one move can add to an amplitude
-    peak = _ZERO
-    for move in range(moves + 1):
-        if least > record:
-            record = least
-            for n in range(elements):
-                codes[n] = trial[0, n]
-        if move == moves:
-            break
-
-        # A move costs the squares of the users' shortfalls from a goal just beyond the best yet.
-        peak = max(peak, least)
-        goal = (np.sqrt(peak) + reach) ** 2
-        for n in range(elements):
-            cost[0, n] = cost[1, n] = float32(np.inf) if trial[1, n] > move else _ZERO
-        for k in range(users):
-            re, im = heard[0, k], heard[1, k]
-            gap = goal - re * re - im * im
-            for n in range(elements):
-                p, q = terms[0, k, n], terms[1, k, n]
-                even = gap - _TWO * shrink * (p * (re - p) + q * (im - q))
-                odd = _TWO * swing * (re * q - im * p)
-                cost[0, n] += max(even + odd, _ZERO) ** 2
-                cost[1, n] += max(even - odd, _ZERO) ** 2
-        chosen, lowest = 0, float32(np.inf)
-        for n in range(elements):
-            if min(cost[0, n], cost[1, n]) < lowest:
-                chosen, lowest = n, min(cost[0, n], cost[1, n])
-
-        step = 1 if cost[0, chosen] <= cost[1, chosen] else -1
-        trial[0, chosen] = (trial[0, chosen] + step) & (table.shape[1] - 1)
-        trial[1, chosen] = move + 2 + (move * 2654435761 >> 7) % 6  # uneven, to break cycles
-        least, twist = float32(np.inf), swing * float32(step)
-        for k in range(users):
-            p, q = terms[0, k, chosen], terms[1, k, chosen]
-            re, im = shrink * p - twist * q, shrink * q + twist * p
-            terms[0, k, chosen], terms[1, k, chosen] = p + re, q + im
-            heard[0, k] += re
-            heard[1, k] += im
-            least = min(least, heard[0, k] ** 2 + heard[1, k] ** 2)
-    return record

@@ -33,12 +33,19 @@ def alter_vectorised(array: Array, channels: Complexes) -> Codes:
 
 
 @kernel
-def _ascend(channels: Complexes, table: Complexes, codes: Codes) -> None:
+def _heard_at_zero_phases(channels: Complexes) -> Complexes:
     users, elements = channels.shape
     heard = np.zeros(users, dtype=np.complex128)
     for k in range(users):
         for n in range(elements):
             heard[k] += channels[k, n].conjugate()
+    return heard
+
+
+@kernel
+def _ascend(channels: Complexes, table: Complexes, codes: Codes) -> None:
+    users, elements = channels.shape
+    heard = _heard_at_zero_phases(channels)
 
     for _ in range(_PASSES):
         changed = False
@@ -67,10 +74,7 @@ def _ascend_vectorised(channels: Complexes, table: Singles, codes: Codes) -> Non
     levels = table.shape[1]
     weakest = np.empty(levels, dtype=np.float32)
     ranks = weakest.view(np.int32)  # positive floats order as their bits do, and integers vectorise
-    heard = np.zeros(users, dtype=np.complex128)
-    for k in range(users):
-        for n in range(elements):
-            heard[k] += channels[k, n].conjugate()
+    heard = _heard_at_zero_phases(channels)
 
     for _ in range(_PASSES):
         changed = False

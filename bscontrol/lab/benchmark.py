@@ -83,7 +83,8 @@ def measure(elements: int, users: int, seed: int, tick: Tick = lambda: None) -> 
     peaks, gaps = {}, {}
     for name in CONTENDERS:
         if name in calls:
-            results = [call() for call in calls[name][: 1 if name in _SLOW_GROUPS else count]]
+            # This pass also compiles and imports, which the slow blind estimator does not need.
+            results = [call() for call in calls[name][: {BLIND: 0, SDR_CA: 1}.get(name, count)]]
             gaps[name] = _mean_gap(array, groups, results) if name != SDR_CA else None
             peaks[name] = peak_bytes(calls[name][0])
         tick()
