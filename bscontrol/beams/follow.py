@@ -20,7 +20,13 @@ from bscontrol.beams.samples import MISSING, READ, ROUNDING, Kinds, Samples
 from bscontrol.beams.waves import energy
 from hw_drivers.array import Array, Codes, Complexes, Floats
 
-TUNE = np.array([4, 0.003, 0.5, 0.25, 0.5, 0.03, 12, 2.0, 0.7])
+_MOST_PATHS = 6
+_LEAST_REST = 0.02  # of a channel's power
+_GAIN_SPREAD = 0.7  # the prior's deviation, for each component of a gain
+_MOVE_SPREAD = 0.25  # and for a move, in beamwidths
+_MODEL_ERROR = 0.04  # of an amplitude
+_STARTS = 12
+_RESTART_COST = 4.0  # of χ²: other phases must fit better by this much
 _MAX_STEPS = 12
 
 
@@ -48,13 +54,13 @@ def start_trail(
     array: Array, channel: Complexes, paths: Paths | None, response: Complexes | None
 ) -> Trail:
     """A channel (N,) as its strongest paths and the rest, or whole if it has no paths."""
-    table = np.empty((0, 4)) if paths is None else paths.table[: int(TUNE[0])]
+    table = np.empty((0, 4)) if paths is None else paths.table[:_MOST_PATHS]
     kept = Paths(table)
     parts = kept.gains[:, None] * array.steering(kept.across, kept.up)
     if response is not None:
         parts *= response.conj()
     rest = channel - parts.sum(axis=0)
-    if energy(rest) > 0.02 * energy(channel):
+    if energy(rest) > _LEAST_REST * energy(channel):
         parts = np.vstack([parts, rest])
     return Trail(parts, np.ones(len(parts), np.complex128), table)
 
@@ -64,8 +70,8 @@ def near_probes(array: Array, trails: list[Trail], count: int) -> Codes:
     parts = np.vstack([trail.parts for trail in trails])
     sizes = [np.sqrt(energy(trail.parts)) for trail in trails]
     # Weak users and weak parts get more than their share, since they are the hardest to read.
-    shares = np.concatenate([(size / size[0]) ** TUNE[2] / size / size[0] ** 0.5 for size in sizes])
-    slopes = _places(array)[: _axes(array)] * (TUNE[8] * np.sqrt(3) / np.pi)
+    shares = np.concatenate([(size / size[0]) ** 0.25 / size / size[0] ** 0.5 for size in sizes])
+    slopes = _places(array)[: _axes(array)] * (np.sqrt(3) / np.pi)
     lobes = (parts * shares[:, None]) * np.vstack([np.ones(array.elements), slopes])[:, None]
     lobes = lobes.reshape(-1, array.elements)
     return array.quantize(np.angle(_mixtures(count, len(lobes)) @ lobes))
@@ -80,7 +86,7 @@ def follow(array: Array, trail: Trail, weights: Complexes, samples: Samples, use
     if weights.shape != (samples.kinds.shape[1], array.elements):
         raise ValueError(f"every probe needs a reading, and {array.elements} weights")
     state, places = np.zeros((len(trail.parts), 4)), _places(array)
-    misfit, stride = _follow(
+    unexplained, stride = _follow(
         trail.parts,
         trail.gains,
         places,
@@ -89,9 +95,8 @@ def follow(array: Array, trail: Trail, weights: Complexes, samples: Samples, use
         samples.amplitudes[user],
         samples.kinds[user],
         samples.habits[user, ROUNDING],
-        _mixtures(int(TUNE[6]), len(trail.parts)),
+        _mixtures(_STARTS, len(trail.parts)),
         state,
-        TUNE,
     )
     shifts, paths = state[:, 2:], trail.paths.copy()
     moves = shifts[: len(paths)] * (2 / array.columns, 2 / array.rows)
@@ -100,7 +105,7 @@ def follow(array: Array, trail: Trail, weights: Complexes, samples: Samples, use
         trail.parts * np.exp(1j * (shifts @ places)),
         state[:, 0] + 1j * state[:, 1],
         paths,
-        misfit,
+        unexplained,
         stride,
     )
 
@@ -118,9 +123,10 @@ def _places(array: Array) -> Floats:
     )
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=64)
 def _mixtures(count: int, size: int) -> Complexes:
-    return np.exp(2j * np.pi * np.random.default_rng(size).random((count, size)))
+    turns = np.random.default_rng(size).random((count, size))
+    return np.asarray(np.exp(2j * np.pi * turns), np.complex128)
 
 
 class _Problem(NamedTuple):
@@ -149,7 +155,6 @@ def _follow(
     rounding: float,
     turns: Complexes,
     best: Floats,
-    tune: Floats,
 ) -> tuple[float, float]:
     count, readings = len(parts), max((kinds != MISSING).sum(), 1)
     problem = _Problem(
@@ -158,28 +163,28 @@ def _follow(
         probes,
         amplitudes,
         kinds,
-        (kinds != MISSING) / np.sqrt(0.5 + (rounding + tune[5] ** 2) * amplitudes**2),
+        (kinds != MISSING) / np.sqrt(0.5 + (rounding + _MODEL_ERROR**2) * amplitudes**2),
         np.zeros((count, 4)),
         np.empty((count, 4)),
         np.empty((len(probes), count, 4)),
         np.empty(len(probes)),
         np.empty((4 * count, 4 * count)),
     )
-    problem.stiffness[:, :2] = tune[4] ** -2
-    problem.stiffness[:, 2:] = tune[3] ** -2
-    least, misfit, stride = np.inf, np.inf, 0.0
+    problem.stiffness[:, :2] = _GAIN_SPREAD**-2
+    problem.stiffness[:, 2:] = _MOVE_SPREAD**-2
+    least, unexplained, stride = np.inf, np.inf, 0.0
     for start in range(len(turns) if count > 1 else 1):
         for part in range(count):
             gain = gains[part] * (turns[start, part] if start else 1)
             problem.prior[part, 0], problem.prior[part, 1] = gain.real, gain.imag
         state = problem.prior.copy()
-        cost = _descend(problem, state) + (4 if start else 0)
+        cost = _descend(problem, state) + (_RESTART_COST if start else 0)
         if cost < least:
-            least, misfit = cost, _unexplained(problem)
+            least, unexplained = cost, _unexplained(problem)
             best[:], stride = state, _stride(problem, state, axes)
-        if least < tune[7] * readings * 0.5:
+        if least < readings:
             break
-    return misfit, stride
+    return unexplained, stride
 
 
 @kernel

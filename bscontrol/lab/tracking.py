@@ -5,6 +5,7 @@ sides start from a full round on the first, which is not counted. Every later pr
 included.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from bscontrol.beams.maxmin import design_maxmin
 from bscontrol.beams.waves import energy
 from bscontrol.lab.air import Air
 from bscontrol.lab.evaluation import Tick, gap_db
+from bscontrol.lab.plots import new_figure, save
 from bscontrol.lab.scenarios import STANDARD_SNR_DB
 from bscontrol.training.methods import plan
 from bscontrol.training.plan import Task, run
@@ -26,9 +28,14 @@ from hw_drivers.sim.channels import Paths, paper_paths
 from hw_drivers.sim.rays import read_rays
 from hw_drivers.sim.receiver import Receiver
 
-RECOVERY_UPDATES = 3
+_RECOVERY_UPDATES = 3
 _WEAKEST_USER = 0.01  # of the median user's power
 _LOSS_DB = 6.0  # a fall of a user's strongest path by this much in one update is its loss
+_CURVES = {
+    "frozen_gap_db": ("the first beam, kept", "#999999"),
+    "retraining_gap_db": ("a full round at every update", "#e69f00"),
+    "gap_db": ("tracking", "#0060a8"),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,9 +70,17 @@ class TrackingScore:
     probes: float
     retraining_probes: float
     retrains: float
-    losses: int  # of a strongest path
-    recovery_db: float | None  # below the best beam, three updates after one: mean
-    worst_recovery_db: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Recovery:
+    """The serving beam against the best one possible, at the third update without a path."""
+
+    scenario: str
+    snapshot: int  # the first without it
+    best_snr_db: float
+    gap_db: float  # mean
+    worst_gap_db: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -137,8 +152,8 @@ def track(task: Task, method: str, course: Complexes, air: Air, follow: bool = T
 
 def score_tracking(
     motion: Motion, draws: int, seed: int, tick: Tick = lambda: None
-) -> tuple[TrackingScore, list[Moment]]:
-    array, gaps, costs, recoveries = motion.array, [], [], []
+) -> tuple[TrackingScore, list[Moment], list[Recovery]]:
+    array, gaps, costs, recoveries = motion.array, [], [], defaultdict(list)
     for draw in range(draws):
         rng = np.random.default_rng([seed, draw])
         paths = motion.draw(rng)
@@ -157,7 +172,9 @@ def score_tracking(
         costs.append(
             [part[1:].mean() for part in (tracked.probes, fresh.probes, tracked.retrained)]
         )
-        recoveries += _recoveries(array, paths, course, tracked.codes)
+        for lost in _losses(paths):
+            now = lost + _RECOVERY_UPDATES - 1
+            recoveries[lost].append(_against_best(array, course[now], tracked.codes[now]))
         tick()
 
     table = np.array(gaps)
@@ -172,22 +189,42 @@ def score_tracking(
         probes=float(probes),
         retraining_probes=float(full),
         retrains=float(retrains),
-        losses=len(recoveries),
-        recovery_db=float(np.mean(recoveries)) if recoveries else None,
-        worst_recovery_db=max(recoveries, default=None),
     )
     means = table.mean(axis=0).tolist()
-    return score, [Moment(motion.name, now, *row) for now, row in enumerate(means, 1)]
+    moments = [Moment(motion.name, now, *row) for now, row in enumerate(means, 1)]
+    recovered = []
+    for snapshot, cases in sorted(recoveries.items()):
+        best, below = np.array(cases).T
+        figures = best.mean(), below.mean(), below.max()
+        recovered.append(Recovery(motion.name, snapshot, *map(float, figures)))
+    return score, moments, recovered
 
 
-def _recoveries(array: Array, paths: Paths, course: Complexes, codes: Codes) -> list[float]:
-    """How far below the best beam the serving one is, at the third update after each loss."""
+def plot_tracking(scenarios: list[list[Moment]], path: Path) -> None:
+    figure, row = new_figure(len(scenarios), max(2.8 * len(scenarios), 6), 3.6)
+    for axes, moments in zip(row, scenarios, strict=True):
+        updates = [moment.update for moment in moments]
+        for field, (label, colour) in _CURVES.items():
+            gaps = [getattr(moment, field) for moment in moments]
+            axes.plot(updates, gaps, color=colour, label=label, lw=1.4)
+        title = moments[0].scenario.encode("ascii", "replace").decode()
+        axes.set_title(title.replace(", ", "\n", 1), fontsize=10, parse_math=False)
+        axes.set(xlabel="update", ylim=(8, 0))
+    row[0].set_ylabel("weakest user, dB below the bound")
+    legend = row[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside lower center", ncols=3, frameon=False)
+    save(figure, path)
+
+
+def _losses(paths: Paths) -> list[int]:
+    """The updates at which a lone user's strongest path has just gone, if enough others follow."""
     strongest = np.abs(paths.gains).max(axis=-1)
-    lost = (strongest[1:] < strongest[:-1] * 10 ** (-_LOSS_DB / 20)).any(axis=1)
-    recoveries = []
-    for now in np.flatnonzero(lost) + RECOVERY_UPDATES:
-        if now < len(course) and energy(course[now]).all():
-            best = array.weights(design_maxmin(array, course[now]))
-            possible = float(np.abs(course[now].conj() @ best).min() ** 2)
-            recoveries.append(gap_db(array, course[now], codes[now], possible))
-    return recoveries
+    lost = strongest[1:] < strongest[:-1] * 10 ** (-_LOSS_DB / 20)
+    updates = (np.flatnonzero(lost) + 1).tolist() if lost.shape[1] == 1 else []
+    return [now for now in updates if strongest[now + _RECOVERY_UPDATES - 1 :][:1].any()]
+
+
+def _against_best(array: Array, channels: Complexes, codes: Codes) -> tuple[float, float]:
+    """The SNR in dB of a beam designed on the true channels, and how far `codes` fall short."""
+    best = np.abs(channels.conj() @ array.weights(design_maxmin(array, channels))).min() ** 2
+    return float(10 * np.log10(best)), gap_db(array, channels, codes, best)

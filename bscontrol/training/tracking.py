@@ -26,19 +26,16 @@ from bscontrol.training.screening import screen
 from bscontrol.training.survey import samples_of
 from hw_drivers.array import Array, Codes, Complexes, Floats
 
-P = dict(
-    extra=5,
-    most=28,
-    unexplained=0.03,
-    fade=0.4,
-    rise=4.0,
-    gain=1.02,
-    short=0.7,
-    stride=3.0,
-    restless=3,
-)
-
+_SPARE_PROBES, _MOST_PROBES = 5, 28  # of a refit: beyond its unknowns, and in all
+_MOST_UNEXPLAINED = 0.02  # of the readings' power
+_DEEPEST_FADE = 0.25  # of a channel's power at training; below it, other paths may be better
+_SURE_STRIDE = 3.0  # standard deviations
+_RESTLESS_UPDATES = 3
+# Ratios of the weakest user's amplitude.
+_WORTH_CHECKING, _FALLEN_BEHIND, _BROKEN_PROMISE = 1.02, 1.12, 0.7
 _MOST_MISSES = 3  # updates in a row without a report
+_ALARM_SHARE, _ALARM_NOISE = 0.15, 1.6  # of an amplitude: 1.3 dB, and over 2σ of the noise
+_CONFIRMATIONS = 4
 _SCOUTS = 4
 _FIRST_LOOK, _SLOWEST_LOOK = 4, 20  # updates
 _CODEBOOK_EVERY = 4  # looks
@@ -62,11 +59,9 @@ class _State:
     trails: list[Trail]
     users: list[UserOutcome]
     levels: Floats  # the amplitude that the serving beam should read
-    creep: Floats  # the smoothed difference of the readings from those
     misses: Floats
     age: int = 0
     restless: int = 0  # updates that will follow without waiting for an alarm
-    jitter: float = 1.0  # widens the alarm's margin for receivers that raise false ones
     piece: int = 0  # the longest sweep that everyone reports whole; 0: any
     looks: int = 0
     next_look: int = _FIRST_LOOK
@@ -76,8 +71,8 @@ class _State:
 class Tracker:
     """Follows the outcome of one full round.
 
-    Given the `previous` tracker of the group, it backs off from a user who is heard between
-    rounds but left out of each.
+    `previous` is the tracker that asked for the round, if one did. The new one then expects more
+    motion, and backs off from a user who is heard between rounds but left out of each.
     """
 
     def __init__(
@@ -106,7 +101,9 @@ class Tracker:
         snrs_db = np.array([(u.predicted_snr_db, u.measured_snr_db) for u in served], np.float64)
         predicted, measured = np.sqrt(10 ** (snrs_db.reshape(-1, 2).T / 10) + NOISE_LIFT)
         levels = _reconciled(predicted, measured)
-        self._state = _State(codes, trails, served, levels, *np.zeros((2, len(served))))
+        self._state: _State = _State(codes, trails, served, levels, np.zeros(len(served)))
+        if previous and self._follows and not previous._state.recalled:
+            self._state.restless = _RESTLESS_UPDATES
 
     def update(self) -> Plan[Update]:
         """One step. A plan that is closed early leaves the tracker as it was."""
@@ -128,16 +125,19 @@ class Tracker:
         """Whether anyone's reading of the serving beam has changed."""
         samples = yield from _sweep(state.codes[None], self._served, "watch", 0)
         self._note(state, samples)
-        change = np.nan_to_num(_amplitudes(samples, state.levels) - state.levels)
-        state.creep = 0.7 * state.creep + 0.3 * change
-        margin = (state.jitter * state.levels) ** 2
-        sudden = change**2 > 0.17**2 * margin + 3.3**2
-        return bool((sudden | (state.creep**2 > 0.13**2 * margin + 1.7**2)).any())
+        change = _change(samples, state.levels)
+        if 1 < change.max() < 2:  # noise or rounding may be speaking
+            again = np.tile(state.codes, (_CONFIRMATIONS, 1))
+            samples = yield from _sweep(again, self._served, "watch", state.piece)
+            change = _change(samples, state.levels)
+        return bool(change.max() > 1)
 
     def _follow(self, state: _State) -> Plan[bool]:
         """Refit the channels, and take a better beam if the air confirms it. False: lost."""
         array, alarmed = self._array, not state.restless
-        count = min(max(unknowns(array, trail) for trail in state.trails) + P["extra"], P["most"])
+        count = min(
+            max(unknowns(array, trail) for trail in state.trails) + _SPARE_PROBES, _MOST_PROBES
+        )
         beams = np.vstack([state.codes, near_probes(array, state.trails, count)])
         samples = yield from _sweep(beams, self._served, "follow", state.piece)
         counts = (samples.kinds != MISSING).sum(axis=1)
@@ -152,36 +152,33 @@ class Tracker:
             for place, trail in enumerate(state.trails)
         ]
         channels = _channels(array, state.trails)
-        growth = energy(channels) / self._trained
         predicted = _predict(array, channels, state.codes)
-        state.levels = _reconciled(predicted, _amplitudes(samples, predicted))
-        state.creep = np.zeros(len(channels))
+        state.levels = _reconciled(predicted, _amplitudes(samples, predicted)[:, 0])
         self._describe(state, predicted)
-        self._note(state, samples, heard=not alarmed)
+        self._note(state, samples, count_misses=not alarmed)
         if (
-            max(trail.unexplained for trail in state.trails) > P["unexplained"]
-            or not P["fade"] < growth.min() <= growth.max() < P["rise"]
+            max(trail.unexplained for trail in state.trails) > _MOST_UNEXPLAINED
+            or (energy(channels) < _DEEPEST_FADE * self._trained).any()
         ):
             return False
 
-        moving = max(trail.stride for trail in state.trails) > P["stride"]
-        state.restless = P["restless"] if moving else max(state.restless - 1, 0)
         codes = design_maxmin(array, channels * self._scales[:, None], state.codes)
         promised = _predict(array, channels, codes)
-        if self._worst(promised) <= P["gain"] * self._worst(predicted):
-            if alarmed and not moving:
-                state.jitter = min(1.25 * state.jitter, 2.5)
+        gain = self._worst(promised) / self._worst(predicted)
+        moving = gain > _FALLEN_BEHIND or max(trail.stride for trail in state.trails) > _SURE_STRIDE
+        state.restless = _RESTLESS_UPDATES if moving else max(state.restless - 1, 0)
+        if gain <= _WORTH_CHECKING:
             return True
         return (yield from self._check(state, codes, promised))
 
     def _check(self, state: _State, codes: Codes, promised: Floats) -> Plan[bool]:
         samples = yield from _sweep(codes[None], self._served, "check", 0)
-        levels = _reconciled(promised, _amplitudes(samples, promised))
+        levels = _reconciled(promised, _amplitudes(samples, promised)[:, 0])
         if (samples.kinds != MISSING).any() and self._worst(levels) > self._worst(state.levels):
             state.codes, state.levels = codes, levels
             self._describe(state, promised)
-            self._note(state, samples, heard=False)
-        return bool(self._worst(levels + 1) > P["short"] * self._worst(promised))
+            self._note(state, samples, count_misses=False)
+        return bool(self._worst(levels + 1) > _BROKEN_PROMISE * self._worst(promised))
 
     def _look(self, state: _State) -> Plan[bool]:
         """Whether a full round would find what the last one did not."""
@@ -226,9 +223,9 @@ class Tracker:
             )
         ]
 
-    def _note(self, state: _State, samples: Samples, heard: bool = True) -> None:
-        """Record the samples' first beam as the serving beam's, and with `heard` who was absent."""
-        if heard:
+    def _note(self, state: _State, samples: Samples, count_misses: bool = True) -> None:
+        """Record the samples' first beam as the serving beam's, and who was absent."""
+        if count_misses:
             state.misses = (state.misses + 1) * (samples.kinds == MISSING).all(axis=1)
         amplitudes, kinds = samples.amplitudes[:, :1].tolist(), samples.kinds[:, :1].tolist()
         snrs = map(measured_snr, amplitudes, kinds)
@@ -268,10 +265,16 @@ def _predict(array: Array, channels: Complexes, codes: Codes) -> Floats:
 
 
 def _amplitudes(samples: Samples, expected: Floats) -> Floats:
-    """Of the first beam: NaN if missing, and what is expected if an upper limit allows that."""
-    amplitudes, kinds = samples.amplitudes[:, 0], samples.kinds[:, 0]
-    limited = np.where(kinds == MISSING, np.nan, np.minimum(amplitudes, expected))
+    """(K, P): NaN if missing, and what is `expected` (K,) where an upper limit allows that."""
+    amplitudes, kinds = samples.amplitudes, samples.kinds
+    limited = np.where(kinds == MISSING, np.nan, np.minimum(amplitudes, expected[:, None]))
     return np.where(kinds == READ, amplitudes, limited)
+
+
+def _change(samples: Samples, levels: Floats) -> Floats:
+    """How far the mean reading (K,) is from its level, in units of what raises an alarm."""
+    changes = np.nan_to_num(_amplitudes(samples, levels) - levels[:, None])
+    return np.asarray(np.abs(changes.mean(axis=1)) / np.hypot(_ALARM_SHARE * levels, _ALARM_NOISE))
 
 
 def _reconciled(predicted: Floats, measured: Floats) -> Floats:
