@@ -19,6 +19,7 @@ from bscontrol import models
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 _CONNECT_TIMEOUT_S = 5.0
+_EVENT_SILENCE_S = 60.0  # the service sends a comment every ten seconds
 _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 AnswerT = TypeVar("AnswerT")
@@ -95,11 +96,12 @@ class Client:
         return self._call(models.Design, "POST", "/v1/design", request)
 
     @contextmanager
-    def events(self) -> Iterator[Iterator[models.Event]]:
+    def events(self, cell: str | None = None) -> Iterator[Iterator[models.Event]]:
         """Subscribe on entry. The iterator waits for each event, and ends if the service stops."""
-        forever = httpx.Timeout(self._http.timeout.write, read=None)
+        query = {} if cell is None else {"cell": cell}
+        timeout = httpx.Timeout(_CONNECT_TIMEOUT_S, read=_EVENT_SILENCE_S)
         with self._reaching():
-            request = self._http.build_request("GET", "/v1/events", timeout=forever)
+            request = self._http.build_request("GET", "/v1/events", params=query, timeout=timeout)
             response = self._http.send(request, stream=True)
         try:
             with self._reaching():
@@ -223,6 +225,9 @@ class Cell:
         """Put the group's last beam on the array, with no training."""
         return self._call(models.ServingBeam, "POST", self._path("groups", group, "activate"))
 
+    def users(self) -> list[models.User]:
+        return self._call(list[models.User], "GET", self._path("users"))
+
     def user(self, name: str) -> models.User:
         return self._call(models.User, "GET", self._path("users", name))
 
@@ -231,6 +236,9 @@ class Cell:
     ) -> models.User:
         request = models.UserRequest(noise_dbm=noise_dbm, offset_db=offset_db)
         return self._call(models.User, "PUT", self._path("users", name), request)
+
+    def delete_user(self, name: str) -> None:
+        self._send("DELETE", self._path("users", name))
 
     def calibrate(self, request: models.CalibrationRequest) -> models.Calibration:
         return self._call(models.Calibration, "POST", self._path("calibration"), request)

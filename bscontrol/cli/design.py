@@ -9,9 +9,9 @@ from bscontrol.cli.output import AsJson, one_line_errors, print_design, print_js
 from bscontrol.lab.pattern import plot_pattern
 from bscontrol.lab.sweep_export import beam_csv
 from bscontrol.lab.sweep_log import read_log
-from bscontrol.lab.sweep_request import Setup, design_request
 from bscontrol.models import Method
 from hw_drivers.limits import MAX_BITS, MAX_DBM, MIN_DBM
+from hw_drivers.text import UNKNOWN_ENCODING, FileError
 
 
 def design(
@@ -26,7 +26,7 @@ def design(
     ] = None,
     noise_dbm: Annotated[
         float | None,
-        typer.Option(min=MIN_DBM, max=MAX_DBM, help="Default: from the weakest readings."),
+        typer.Option(min=MIN_DBM, max=MAX_DBM, help="Default: estimated from the readings."),
     ] = None,
     floor_dbm: Annotated[
         float | None, typer.Option(help="This value, or less, marks a missing reading.")
@@ -49,15 +49,22 @@ def design(
     for target in filter(None, (out, plot)):
         if target.exists() and any(log.exists() and log.samefile(target) for log in (beams, rssi)):
             raise ValueError(f"{target} is one of the logs; write to another file")
-    log = read_log(beams, rssi, encoding)
+    try:
+        log = read_log(beams, rssi, encoding)
+    except FileError as error:
+        hint = ", or name the code page with --encoding" * str(error).endswith(UNKNOWN_ENCODING)
+        raise ValueError(f"{error}{hint}") from None
+
+    # These load Numba, which --help and the refusal of a file need not wait for.
+    from bscontrol.control import design as control
+    from bscontrol.lab.sweep_request import Setup, design_request
+
     with one_line_errors():
         request, notes = design_request(
             log, Setup(bits, noise_dbm, floor_dbm, spacing, rows, method)
         )
     for note in notes:
         print_note(note)
-
-    from bscontrol.control import design as control  # loads Numba, which a refusal need not await
 
     result = control.design(request)
     if out:

@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from bscontrol.faults import describe_faults
 from bscontrol.models import Beam, Design, RoundUser
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
@@ -24,20 +25,12 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
-def explain(error: ValidationError) -> str:
-    """The first thing wrong with a document, in one line."""
-    first = error.errors()[0]
-    cause = first["msg"].removeprefix("Value error, ")
-    where = ".".join(map(str, first["loc"]))
-    return printable(f"{where}: {cause}" if where else cause)
-
-
 @contextmanager
 def one_line_errors() -> Iterator[None]:
     try:
         yield
     except ValidationError as error:
-        raise ValueError(explain(error)) from None
+        raise ValueError(describe_faults(error.errors(), "field")) from None
 
 
 def print_note(text: str) -> None:

@@ -6,8 +6,9 @@ from typing import Annotated
 import typer
 from pydantic import ValidationError
 
-from bscontrol.cli.output import AsJson, explain, print_design, print_json, print_line
+from bscontrol.cli.output import AsJson, print_design, print_json, print_line
 from bscontrol.cli.remote import DEFAULT_URL, CaFile, CellName, Token, Url, connect, fetch_round
+from bscontrol.faults import describe_faults
 from bscontrol.models import Design, Method, RoundRecord
 from hw_drivers.text import FileError, read_text
 
@@ -51,7 +52,8 @@ def _read_record(path: Path) -> RoundRecord:
     try:
         return RoundRecord.model_validate_json(read_text(path))
     except ValidationError as error:
-        raise FileError(path, None, f"not an exported round ({explain(error)})") from None
+        fault = describe_faults(error.errors()[:1], "field")
+        raise FileError(path, None, f"not an exported round ({fault})") from None
 
 
 def _compare(record: RoundRecord, design: Design) -> str:

@@ -49,7 +49,9 @@ def _draw(figure: "Figure", array: Array, design: Design) -> None:
         axes = figure.add_subplot(xlabel="angle (°)", ylabel="elevation (°)")
         grid = np.linspace(-90, 90, 241)
         gains = [gain_db(array, codes, grid, elevation) for elevation in grid]
-        image = axes.pcolormesh(grid, grid, gains, vmin=top - _RANGE_DB, vmax=top, cmap="Blues")
+        image = axes.pcolormesh(
+            grid, grid, gains, vmin=top - _RANGE_DB, vmax=top, cmap="Blues", rasterized=True
+        )
         figure.colorbar(image, label=label)
     else:
         axes = figure.add_subplot(projection="polar", ylim=(top - _RANGE_DB, top))

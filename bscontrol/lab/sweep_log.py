@@ -42,7 +42,11 @@ class SweepLog:
 def read_log(beams: Path, rssi: Path, encoding: str | None = None) -> SweepLog:
     beam_table = read_table(beams, limits.MAX_PROBES, encoding)
     phases, labels = _read_beams(beam_table)
-    table = read_table(rssi, limits.MAX_GROUP_USERS * limits.MAX_PROBES, encoding)
+
+    def max_rows(top: Table) -> int:
+        return limits.MAX_GROUP_USERS * (len(phases) if _long_columns(top, len(phases)) else 1)
+
+    table = read_table(rssi, max_rows, encoding)
     if columns := _long_columns(table, len(phases)):
         users, readings = _read_long(columns, len(phases), labels)
     else:

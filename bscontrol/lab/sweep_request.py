@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bscontrol.control.design import design
+from bscontrol.control.documents import complexes
 from bscontrol.lab.sweep_log import SweepLog
 from bscontrol.models import ArrayInfo, DesignRequest, DesignUser, Method
 from hw_drivers.array import Floats
@@ -11,7 +13,9 @@ from hw_drivers.limits import MAX_BITS, MIN_DBM
 
 _DEFAULT_BITS = 6
 _WHOLE_DEGREE_ERROR = 0.51
-_NOISE_PERCENTILE = 10
+# Noise power over the median squared error of an amplitude: 1.4 with no signal, 4.4 with much.
+_NOISE_OVER_SCATTER = 3.0
+_LEAST_PEAK_SNR_DB = 20.0
 _FLOOR_PILE = 4  # readings at a floor are at least this many, and twice those of the next level
 _MARKER_GAP_DB = 6.0
 _STRONG_DBM = -20.0
@@ -42,19 +46,12 @@ def design_request(log: SweepLog, setup: Setup) -> tuple[DesignRequest, list[str
     floor_dbm = setup.floor_dbm
     if floor_dbm is None and (floor_dbm := _find_floor(log.rssi_dbm)) is not None:
         notes.append(f"assuming that {floor_dbm:g} marks a missing reading; set --floor-dbm")
+    # Not an upper limit: logs mark lost readings of strong beams in the same way.
     absent = log.rssi_dbm < MIN_DBM
     if floor_dbm is not None:
         absent |= log.rssi_dbm <= floor_dbm
     rssi_dbm = np.where(absent, np.nan, log.rssi_dbm)
     _check_scale(rssi_dbm[~np.isnan(rssi_dbm)], setup.noise_dbm)
-
-    noise_dbm = setup.noise_dbm
-    if noise_dbm is None:
-        noise_dbm = _guess_noise(rssi_dbm)
-        notes.append(
-            f"assuming noise at {noise_dbm:g} dBm, from the weakest readings, "
-            "so the SNRs may be some dB off; set --noise-dbm"
-        )
 
     request = DesignRequest(
         array=ArrayInfo(
@@ -66,8 +63,14 @@ def design_request(log: SweepLog, setup: Setup) -> tuple[DesignRequest, list[str
         ],
         method=setup.method,
         probes_deg=log.phases_deg.tolist(),
-        noise_dbm=noise_dbm,
+        noise_dbm=setup.noise_dbm,
     )
+    if request.noise_dbm is None:
+        request.noise_dbm = _estimate_noise(request, log.phases_deg, rssi_dbm)
+        notes.append(
+            f"assuming noise at {request.noise_dbm:g} dBm, from the scatter of weak readings, "
+            "so the SNRs may be several dB off; set --noise-dbm"
+        )
     return request, notes
 
 
@@ -104,5 +107,25 @@ def _check_scale(readings: Floats, noise_dbm: float | None) -> None:
         raise ValueError("some readings are 0, far above the rest; leave missing readings empty")
 
 
-def _guess_noise(rssi_dbm: Floats) -> float:
-    return float(np.round(np.nanpercentile(rssi_dbm, _NOISE_PERCENTILE)))
+def _estimate_noise(request: DesignRequest, phases_deg: Floats, rssi_dbm: Floats) -> float:
+    """Fit channels as if there were little noise, and see what they leave unexplained."""
+    # A model that does not fit leaves everything unexplained, and must not make it all noise.
+    most_dbm = max(float(np.nanmax(rssi_dbm)) - _LEAST_PEAK_SNR_DB, MIN_DBM)
+    low_dbm = min(float(np.nanmin(rssi_dbm)), most_dbm)
+    fit = design(request.model_copy(update={"noise_dbm": low_dbm, "method": "auto"}))
+    weights = np.exp(1j * np.radians(phases_deg)) / np.sqrt(phases_deg.shape[1])
+    scatters = [
+        _scatter(np.abs(weights @ complexes(user.channel).conj()), readings - low_dbm)
+        for user, readings in zip(fit.users, rssi_dbm, strict=True)
+        if user.channel is not None
+    ]
+    # Too low a guess only inflates the SNRs, while too high a one loses users.
+    noise = _NOISE_OVER_SCATTER * np.percentile(scatters, 25)
+    return float(np.round(np.clip(low_dbm + 10 * np.log10(noise + 1e-3), MIN_DBM, most_dbm)))
+
+
+def _scatter(amplitudes: Floats, snr_db: Floats) -> float:
+    """The median squared error of predicted amplitudes, on the weaker half of the beams."""
+    heard = ~np.isnan(snr_db)
+    weak = heard & (amplitudes <= np.median(amplitudes[heard]))
+    return float(np.median((10 ** (snr_db[weak] / 20) - amplitudes[weak]) ** 2))

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from functools import lru_cache
 from urllib.parse import quote, unquote
 
 # Labels of rows that are about the table, not part of it.
@@ -19,6 +20,7 @@ _UNITS = {"", "db", "dbm", "deg", "degree", "degrees", "ns", "s", "ms", "unit", 
 _PLAIN_NAME = re.compile(r"[^\W\d](?:[\w .:/-]*\w)?")
 
 
+@lru_cache(4096)
 def number(cell: str) -> float | None:
     """The value of a cell: NaN if it says that there is none, and None if it is text."""
     if not cell.isascii():
@@ -46,7 +48,8 @@ def key(cell: str) -> str:
 
 
 def are_units(cells: list[str]) -> bool:
-    return all(key(cell) in _UNITS for cell in cells) and any(map(key, cells))
+    """Whether a row holds only units, or the dashes that rule off a header."""
+    return all(key(cell) in _UNITS for cell in cells)
 
 
 def shown(cell: str) -> str:

@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise, zip_longest
 
 from hw_drivers.tables.cells import SUMMARIES, are_units, is_number, key, number, whole_number
 from hw_drivers.tables.labels import heads_labels, is_count
-from hw_drivers.tables.rows import PREAMBLE_ROWS, Block, Row, Table
+from hw_drivers.tables.rows import MAX_CELLS, PREAMBLE_ROWS, Block, Row, Table
 
 _ANGLE_HEADING = re.compile("(angle|azimuth|az|theta)(deg)?")
 
@@ -20,10 +21,10 @@ class Matrix:
 
 
 class _Column:
-    def __init__(self, rows: list[Row], index: int) -> None:
+    def __init__(self, index: int, cells: Iterable[str]) -> None:
         self.index = index
         self.heading = ""
-        self.cells = [row.cells[index] for row in rows if row.cells[index : index + 1] > [""]]
+        self.cells = list(filter(None, cells))
         sample = self.cells[:PREAMBLE_ROWS]
         self.has_numbers = any(map(is_number, sample))
         self.is_text = sum(number(cell) is None for cell in sample) > sum(map(is_number, sample))
@@ -36,7 +37,10 @@ def find_matrix(table: Table, row_kind: tuple[str, ...], width: int | None = Non
     """The table's numbers. `row_kind` are words for a row, and `width` is the expected count."""
     length = _usual_length(table)
     header, rows = _split_off_header(table, length)
-    columns = [_Column(rows, index) for index in range(length)]
+    if length * len(rows) > MAX_CELLS:  # the file has fewer, so most rows are short
+        table.check_widths(rows, length, length)
+    across = zip_longest([""] * length, *(row.cells for row in rows), fillvalue="")
+    columns = [_Column(index, cells) for index, cells in enumerate(islice(across, length))]
     header = header and _put_headings(header, columns)
     values = _headed_values(columns) if header else _bare_values(columns, width)
     if not values:
@@ -80,6 +84,8 @@ def _split_off_header(table: Table, length: int) -> tuple[Row | None, list[Row]]
             break
         if is_wide and all(number(cell) is None for cell in cells) and not are_units(cells):
             header, start = row, index + 1
+            if 2 * sum(map(_has_digit, cells)) > filled:
+                break
         elif 2 * numbers >= filled and len(row.cells) >= length:
             break
     if header is None:
@@ -89,7 +95,7 @@ def _split_off_header(table: Table, length: int) -> tuple[Row | None, list[Row]]
         if row is not header and any(map(is_number, row.cells)):
             table.notes.append(f"{table.path}, line {row.line}: taken as a title, and not read")
     rows = [row for row in table.rows[start:] if not header or row.cells != header.cells]
-    if rows and are_units(rows[0].cells):
+    if header and rows and are_units(rows[0].cells):
         del rows[0]
     if not rows:
         raise table.error(header, "there are no rows of numbers")

@@ -3,8 +3,11 @@
 import csv
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import chain, islice
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +23,7 @@ MAX_COLUMNS = 10_000
 PREAMBLE_ROWS = 100  # titles and headers are looked for in this many rows
 
 _SEPARATORS = "\t;, "  # of two that fit equally well, the earlier is taken
+_DISTINCT_CELLS = 2**16
 _SAMPLE_CHARS = 100_000
 _PADDING = " \t\n\0\xa0\u200b\u3000"
 _COULD_BE_THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -57,7 +61,8 @@ class Block:
     columns: Sequence[int]
 
     def cells(self) -> Iterator[str]:
-        return (row.cells[column] for row in self.rows for column in self.columns)
+        picked = map(itemgetter(*self.columns), (row.cells for row in self.rows))
+        return chain.from_iterable(picked) if len(self.columns) > 1 else picked
 
     def error(self, index: int, cause: str) -> FileError:
         """About one cell, counted along the rows. The cause follows the cell's text."""
@@ -106,27 +111,28 @@ class Block:
         return self.error(next(i for i, each in enumerate(self.cells()) if each == cell), cause)
 
 
-def read_table(path: Path | str, max_rows: int, encoding: str | None = None) -> Table:
-    """The rows of a file. `max_rows` is of data: some more are allowed for titles."""
+def read_table(
+    path: Path | str, max_rows: int | Callable[[Table], int], encoding: str | None = None
+) -> Table:
+    """The rows of a file. `max_rows` counts data, and may depend on the table's first rows."""
     text = read_leniently(path, encoding)
     if declared := re.match(r'"?sep=([^\w\n"])"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() :]
     else:
         separator = _find_separator(text)
-
     lines = text.count("\n")
-    too_long = FileError(path, None, f"more rows than the limit of {max_rows:,}")
-    if lines > 2 * max_rows + 10 * PREAMBLE_ROWS:  # every other line may be blank
-        raise too_long
     if text.count(separator) + lines > MAX_CELLS:
         raise FileError(path, None, f"more cells than the limit of {MAX_CELLS:,}")
 
-    rows = list(_split(path, text, separator))
-    if not rows:
-        raise FileError(path, None, "the file is empty")
-    if len(rows) > max_rows + PREAMBLE_ROWS:
-        raise too_long
-    return Table(path, separator, rows)
+    rows = _split(path, text, separator)
+    table = Table(path, separator, list(islice(rows, 2 * PREAMBLE_ROWS)))
+    if not table.rows:
+        raise table.error(None, "the file is empty")
+    limit = max_rows if isinstance(max_rows, int) else max_rows(table)
+    table.rows.extend(islice(rows, limit))
+    if len(table.rows) > limit + PREAMBLE_ROWS:
+        raise table.error(None, f"more rows than the limit of {limit:,}")
+    return table
 
 
 def _find_separator(text: str) -> str:
@@ -145,7 +151,8 @@ def _find_separator(text: str) -> str:
 
 def _split(path: Path | str, text: str, separator: str) -> Iterator[Row]:
     reader = csv.reader(_lines(text, separator), delimiter=separator, skipinitialspace=True)
-    distinct: dict[str, str] = {}  # logs repeat a few values, which need be held only once
+    # Logs repeat a few values, which need be trimmed and held only once.
+    trimmed = lru_cache(_DISTINCT_CELLS)(lambda cell: cell.strip(_PADDING))
     line = 1
     try:
         for cells in reader:
@@ -153,7 +160,7 @@ def _split(path: Path | str, text: str, separator: str) -> Iterator[Row]:
                 raise FileError(path, line, f"more columns than the limit of {MAX_COLUMNS:,}")
             if reader.line_num > line and any(c.count(separator) > 1 for c in cells if "\n" in c):
                 raise FileError(path, line, "a quotation mark is not closed")
-            cells = [distinct.setdefault(cell, cell).strip(_PADDING) for cell in cells]
+            cells = list(map(trimmed, cells))
             if any(cells):
                 yield Row(line, cells)
             line = reader.line_num + 1

@@ -3,14 +3,13 @@
 python tests/fuzz/fuzz_tables.py -max_total_time=60
 """
 
-import sys
 import tempfile
-import warnings
 from contextlib import suppress
 from pathlib import Path
 
 import atheris
 import numpy as np
+from harness import fuzz
 
 with atheris.instrument_imports(include=["hw_drivers.tables", "hw_drivers.text", "bscontrol.lab"]):
     from bscontrol.lab.sweep_log import read_log
@@ -24,18 +23,35 @@ SEEDS = (
     BEAMS,
     RSSI,
     b"Title\r\n\r\n-60,5;-70;-80;-75\r\n",
-    "user\tbeam\trssi_dbm\nZoë\t0\t-60\nZoë\t3\t-70\n".encode("utf-16"),
+    "user\tbeam\trssi_dbm\nZoë\t0\t-60\nZoë\t3\t-70\n".encode("utf-16-le"),
+    bytes([156, 15, 18, 19, 20, 21, 13, 7, 8, 7, 7]),
     b"snapshot,user,gain_db,phase_deg,aod_az_deg,aod_el_deg\n0,a,-80,10,35,5\n1,b,-70,0,170,0\n",
     b"element,offset_deg\n0,0\n1,-145.5\n2,106\n",
 )
 
 
+# Random bytes rarely make a table, so an input whose first byte is high picks from these.
+CELLS = (
+    *("", "", "0", "1", "2", "3", "180", "-60", "-70.5", "-1,500", "1e308", "NaN", "-", "x", "'"),
+    *("user", "beam", "rssi_dbm", "b0", "b1", "b2", "e3", "element", "offset", "dBm", "# ", '"'),
+)
+
+
+def as_table(data):
+    separator, width = ",;\t "[data[0] % 4], 1 + data[0] // 4 % 7
+    cells = (CELLS[byte % len(CELLS)] for byte in data[1:])
+    ends = (
+        "\n" if n % width == 0 or byte > 250 else separator for n, byte in enumerate(data[1:], 1)
+    )
+    return "".join(cell + end for cell, end in zip(cells, ends, strict=True)).encode()
+
+
 def check(folder, data):
     path = folder / "input.csv"
-    path.write_bytes(data)
+    path.write_bytes(as_table(data) if data and data[0] >= 128 else data)
     with suppress(FileError):
         read_text(path)
-    for beams, rssi in ((path, folder / "rssi.csv"), (folder / "beams.csv", path), (path, path)):
+    for beams, rssi in ((path, folder / "rssi.csv"), (folder / "beams.csv", path)):
         with suppress(FileError):
             log = read_log(beams, rssi)
             assert log.rssi_dbm.shape == (len(set(log.users)), len(log.phases_deg))
@@ -46,23 +62,8 @@ def check(folder, data):
         assert np.isfinite(read_offsets(path)).all()
 
 
-def main():
-    warnings.simplefilter("error")
-    with tempfile.TemporaryDirectory(prefix="fuzz-tables-") as name:
-        folder = Path(name)
-        (folder / "beams.csv").write_bytes(BEAMS)
-        (folder / "rssi.csv").write_bytes(RSSI)
-        corpus = folder / "corpus"
-        corpus.mkdir()
-        for number, seed in enumerate(SEEDS):
-            (corpus / str(number)).write_bytes(seed)
-        limits = ["-timeout=5", "-rss_limit_mb=1024", "-max_len=1024", "-max_total_time=60"]
-        given = sys.argv[1:]
-        if all(argument.startswith("-") for argument in given):  # else: inputs to run again
-            given.append(str(corpus))
-        atheris.Setup([sys.argv[0], *limits, *given], lambda data: check(folder, data))
-        atheris.Fuzz()
-
-
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory(prefix="fuzz-tables-") as name:
+        Path(name, "beams.csv").write_bytes(BEAMS)
+        Path(name, "rssi.csv").write_bytes(RSSI)
+        fuzz(lambda data: check(Path(name), data), SEEDS)

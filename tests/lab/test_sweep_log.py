@@ -90,6 +90,8 @@ def test_every_mix_of_styles_gives_the_same_log(read, one, other, elements, beam
         (",-45,-15,15,45\na,-60,-70,-80,-75\nb,-81,,-55.5,-62\n", ("a", "b")),
         ("b3,b2,b1,b0,user\n-75,-80,-70,-60,a\n-62,-55.5,,-81,b\n", ("a", "b")),
         ("ue,x_m,b0,b1,b2,b3,note\na,3.5,-60,-70,-80,-75,ok\nb,1,-81,,-55.5,-62,\n", ("a", "b")),
+        ("b0,b1,b2,b3\n---,---,---,---\n" + RSSI, ("ue-1", "ue-2")),
+        ("Power,,,\nb0,b1,b2,b3\ndBm,dBm,dBm,dBm\n" + RSSI, ("ue-1", "ue-2")),
         ("Runs,1\n" + RSSI, ("ue-1", "ue-2")),
         (LONG, ("a", "b")),
         ("User,Beam,RSSI (dBm)\n" + LONG + "a,0,-60\nb,1,NaN\n", ("a", "b")),
@@ -170,6 +172,7 @@ def test_bad_beams(read, beams, message):
         ("a,-60,-70,-80,-75\na,-61,-70,-80,-75\n", "line 2: 'a' in column 1 has a row already"),
         ("a,-60,err,-80,-75\n", "line 1: 'err' in column 3 is not a number"),
         ("a,-60,-70\nb,-61,-70,-80,-75\n", "line 1: 3 cells where the table has 5"),
+        ("b0,b1,b2,b3\n(60),(70),(80),(75)\n" + RSSI, "line 2: '.60.' in column 1 is not a number"),
         ("nan,nan,nan,nan\n", "there are no readings"),
         (LONG + "a,0,-61\n", "line 8: '-61' in column 3 differs from an earlier reading"),
         (LONG + "a,4,-61\n", "line 8: '4' in column 2 is none of the 4 beams"),
@@ -178,7 +181,7 @@ def test_bad_beams(read, beams, message):
         ("user,beam,rssi,power\na,0,-60,5\n", "line 1: more than one column could be 'rssi_dbm'"),
         ("".join(f"u{n},0,-60\n" for n in range(257)), "257 users, over the limit of 256"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_bad_readings(read, rssi, message):
     with pytest.raises(FileError, match=rf"rssi\.csv.*{message}"):

@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from bscontrol.cli import build_app
+from bscontrol.lab.sweep_export import beams_csv, rssi_csv
+from bscontrol.models import Design
+from tests.lab.logs import Lab
+from tests.processes import command
+
+FILES = ["design", "--beams", "beams.csv", "--rssi", "rssi.csv"]
+
+
+@pytest.fixture
+def logged(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def log(long=False, **settings):
+        lab = Lab(**settings)
+        (tmp_path / "beams.csv").write_bytes(beams_csv(lab.log))
+        (tmp_path / "rssi.csv").write_bytes(rssi_csv(lab.log, long=long))
+        return lab
+
+    return log
+
+
+def design(*options):
+    return CliRunner().invoke(build_app(("design",)), [*FILES, *options], catch_exceptions=False)
+
+
+@pytest.mark.parametrize("long", [False, True])
+@pytest.mark.parametrize("geometry", [{}, {"spacing": 0.4}, {"rows": 4}])
+def test_the_beam_is_near_the_bound_on_the_true_channel(logged, long, geometry):
+    lab = logged(long, **geometry)
+    result = design("--json", *(f"--{name}={value}" for name, value in geometry.items()))
+    designed = Design.model_validate_json(result.stdout)
+
+    assert lab.loss_db(designed.beam.codes) < 1.5
+    angles = [lab.scene.angle_deg(user.id) for user in designed.users]
+    if "rows" not in geometry:  # far above the horizon, azimuth is ill defined
+        assert [user.angle_deg for user in designed.users] == pytest.approx(angles, abs=1)
+    assert "note: assuming noise" in result.stderr
+
+
+@pytest.mark.parametrize(("unit", "step"), [("codes", 1), ("degrees", 22.5)])
+def test_the_beam_is_written_as_csv(logged, unit, step):
+    logged()
+    result = design("--bits=4", "--json", "--out=beam.csv", f"--unit={unit}")
+    codes = Design.model_validate_json(result.stdout).beam.codes
+    written = np.loadtxt("beam.csv", delimiter=",", skiprows=1)
+    assert written.tolist() == [[element, code * step] for element, code in enumerate(codes)]
+
+
+def test_names_stay_text_in_the_table(logged):
+    logged(users=["[bold]a[/bold]", "\x1b[2Jb", ":smile:"])
+    table = design().stdout
+    assert all(name in table for name in ("[bold]a[/bold]", r"\x1b[2Jb", ":smile:"))
+    assert "\x1b" not in table
+
+
+def test_a_code_page_can_be_named(logged, tmp_path):
+    logged(users=["Иван"])
+    rssi = tmp_path / "rssi.csv"
+    rssi.write_bytes(rssi.read_text("utf-8-sig").encode("cp1251"))
+    with pytest.raises(ValueError, match=r"rssi\.csv, line 2: .*--encoding"):
+        design()
+    assert "Иван" in design("--encoding=cp1251").stdout
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ("--out=rssi.csv", "is one of the logs"),
+        ("--rows=5", "do not fill 5 equal rows"),
+        ("--spacing=nan", "^spacing: .*finite"),
+        ("--noise-dbm=-20", "not above the noise"),
+    ],
+)
+def test_bad_options(logged, option, message):
+    logged()
+    with pytest.raises(ValueError, match=message):
+        design(option)
+
+
+def test_an_error_is_one_line(logged, tmp_path):
+    logged()
+    (tmp_path / "rssi.csv").write_text("user,beam,rssi\na,0,4000\n")
+    result = command(*FILES)
+    assert (result.returncode, result.stdout) == (1, "")
+    assert result.stderr.splitlines() == [
+        "error: rssi.csv, line 2: '4000' in column 3 is too high for dBm; convert raw units to dBm"
+    ]
