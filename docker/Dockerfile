@@ -24,7 +24,8 @@ RUN --mount=type=bind,source=docker/wheels,target=/wheels \
 
 USER 10001:10001
 WORKDIR /data
-RUN python -c "from bscontrol.training.methods import warm_up; warm_up()"
+# For the builder's CPU. Another kind compiles its own at the first start, into the same folder.
+RUN python -c "from bscontrol.training import methods, tracking; methods.warm_up(); tracking.warm_up()"
 
 COPY --chmod=755 docker/entrypoint docker/healthcheck /usr/local/bin/
 # Without a token, or an explicit opt-out, the service refuses this address.
@@ -39,10 +40,10 @@ ARG PIP_NO_INDEX=0
 USER root
 RUN --mount=type=bind,source=docker/wheels,target=/wheels \
     pip install --no-cache-dir --find-links /wheels --constraint /src/requirements.txt pytest
-COPY --chown=10001 tests /src/tests
+COPY --chown=10001 tests /checks/tests
 USER 10001:10001
-WORKDIR /src
-ENTRYPOINT ["python", "-m", "pytest", "-ra", "-p", "no:cacheprovider", "--config-file", "/dev/null", "--rootdir", "."]
+WORKDIR /checks
+ENTRYPOINT ["python", "-m", "pytest", "-ra", "-p", "no:cacheprovider"]
 CMD ["tests/hil/test_board.py"]
 
 # The last stage is the one that a plain `docker build` makes.

@@ -62,4 +62,5 @@ def installed(request, repository, home):
 @pytest.fixture(scope="session")
 def outside(home):
     """Options for a process that can find nothing of the checkout."""
-    return {"cwd": home, "env": {"PYTHONPATH": "", "NUMBA_CACHE_DIR": str(home / "kernels")}}
+    unset = dict.fromkeys(("PYTHONPATH", "PYTHONDONTWRITEBYTECODE"), "")
+    return {"cwd": home, "env": unset | {"NUMBA_CACHE_DIR": str(home / "kernels")}}

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from bscontrol.cli import COMMANDS
-from tests.processes import Process, service
+from tests.processes import PATIENCE_S, Process, eventually, service
+
+COLD_START_S = 550  # every kernel is compiled, perhaps on a busy machine
 
 # What a page, a script or a style sheet fetches. An anchor is only followed on a click.
 LINK = re.compile(
@@ -21,7 +23,7 @@ LINK = re.compile(
 def bscontrol(installed, outside):
     def run(*arguments):
         with Process(*arguments, program=[installed], **outside) as process:
-            process.popen.wait(240)
+            process.popen.wait(PATIENCE_S)
         return process.popen.returncode, "".join(process.lines)
 
     return run
@@ -29,8 +31,15 @@ def bscontrol(installed, outside):
 
 @pytest.fixture(scope="session")
 def running(installed, outside, tmp_path_factory):
-    with service(tmp_path_factory.mktemp("service"), program=[installed], **outside) as started:
+    folder = tmp_path_factory.mktemp("service")
+    with service(folder, ready=False, program=[installed], **outside) as started:
+        eventually(lambda: kernels_settled(started), COLD_START_S)
+        started.wait_until_ready()
         yield started
+
+
+def kernels_settled(started):
+    return any(re.search("kernels (ready|failed)", line) for line in started.lines)
 
 
 def fetch_with_links(http, page):
