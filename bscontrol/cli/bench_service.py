@@ -1,0 +1,79 @@
+"""`bscontrol bench latency` and `bscontrol bench cells`: the whole service's speed."""
+
+from typing import Annotated
+
+import typer
+
+from bscontrol.cli.output import AsJson, print_note
+from bscontrol.cli.report import DEFAULT_OUT, Out, Report, Seed, progress
+from bscontrol.lab.service import capacity
+from bscontrol.lab.service.latency import BLOCK, MEDIAN_TARGET, P99_TARGET, Latency, measure
+
+
+def latency(
+    draws: Annotated[int, typer.Option(min=1, help="Cells, each with new channels.")] = 20,
+    blocks: Annotated[int, typer.Option(min=1, help=f"Runs of {BLOCK} calls on each.")] = 3,
+    seed: Seed = 0,
+    out: Out = DEFAULT_OUT,
+    as_json: AsJson = False,
+) -> None:
+    """Time a round and an activation over ZeroMQ, beside a relay that computes nothing."""
+    report = Report(out, as_json)
+    seeds = range(seed, seed + draws)
+    with progress("Calling", 2 * draws) as tick:
+        stored, whole = (measure(tables, seeds, blocks, tick) for tables in (True, False))
+    rows = {
+        "auto round, stored tables": stored[0],
+        "auto round, whole sweeps": whole[0],
+        "activate": stored[1],
+    }
+    report.records("latency", list(rows.values()))
+    report.table(
+        "latency",
+        "From REST call to latched beam, N=64, K=3",
+        ("Call", "Median ms", "Relay", "Ratio", "p99 ms", "Relay", "Ratio"),
+        [(name, *_cells(row)) for name, row in rows.items()],
+    )
+    print_note(
+        f"The targets are ratios of {MEDIAN_TARGET:g} and {P99_TARGET:g}. "
+        "O-RAN's near-real-time loop starts at 10 ms."
+    )
+    report.finish()
+
+
+def cells(
+    seconds: Annotated[float, typer.Option(min=0.1, help="The length of each trial.")] = 8.0,
+    most: Annotated[int, typer.Option(min=1, help="Try no more cells than this.")] = 1024,
+    out: Out = DEFAULT_OUT,
+    as_json: AsJson = False,
+) -> None:
+    """Find how many tracked cells one core holds at ten updates a second each."""
+    report = Report(out, as_json)
+    held = {}
+    with progress("Tracking", 2) as tick:
+        for name, drift in (("still", 0.0), ("moving", capacity.MOVING_DEG_PER_S)):
+            held[name] = capacity.measure(drift, seconds, most)
+            tick()
+    report.records("cells", list(held.values()))
+    report.table(
+        "cells",
+        "Tracked cells on one core, N=64, K=3",
+        ("Users", "Cells", "Updates a second each", "Share of the core"),
+        [
+            (name, str(trial.cells), f"{trial.updates_per_s:.1f}", f"{trial.core_share:.0%}")
+            for name, trial in held.items()
+        ],
+    )
+    report.finish()
+
+
+def _cells(row: Latency) -> list[str]:
+    median, p99 = row.ratios
+    return [
+        f"{row.median_ms:.2f}",
+        f"{row.relay_median_ms:.2f}",
+        f"{median:.2f} {'met' if median <= MEDIAN_TARGET else 'missed'}",
+        f"{row.p99_ms:.2f}",
+        f"{row.relay_p99_ms:.2f}",
+        f"{p99:.2f} {'met' if p99 <= P99_TARGET else 'missed'}",
+    ]
