@@ -28,6 +28,7 @@ function blankCell(name) {
     rounds: new Map(), // null for one that is no longer recorded
     readings: null, // how the users fare on the serving beam
     history: [],
+    latestStart: null, // tells the latest round from any other, across restarts too
     failed: null, // the latest round, if it served nobody
     wantedSweep: null,
     sweep: null,
@@ -58,8 +59,10 @@ export function resynchronise(cell, newestFirst) {
   state.failed = latest?.status === "failed" ? latest : null;
   state.wantedSweep = state.failed?.id ?? beam?.round ?? latest?.id ?? null;
   const oldestFirst = [...newestFirst].reverse();
-  const applied = oldestFirst.filter((round) => round.applied);
-  const samples = applied.map((round) => [Date.parse(round.started_at), roundReadings(round)]);
+  const seen = oldestFirst.findIndex((round) => round.started_at === state.latestStart);
+  const missed = oldestFirst.slice(seen + 1).filter((round) => round.applied);
+  state.latestStart = latest?.started_at ?? null;
+  const samples = missed.map((round) => [Date.parse(round.started_at), roundReadings(round)]);
   reseed(state.history, samples, Date.now());
   for (const round of oldestFirst) keepRound(round.id, round);
 }
@@ -117,6 +120,7 @@ function takeRound(round) {
   if (round.applied) record(state.history, Date.now(), roundReadings(round));
   state.failed = round.status === "failed" ? round : null;
   state.wantedSweep = round.id;
+  state.latestStart = round.started_at;
 }
 
 function takeTracking({ users }) {

@@ -9,6 +9,7 @@ const SILENCE_MS = 25_000; // the service speaks at least every 10 s
 const FIRST_RETRY_MS = 250;
 const LAST_RETRY_MS = 4000;
 const REST_FACTOR = 10; // a slow answer is a costly one, so it earns a longer pause
+const LONGEST_REST_MS = 15_000;
 
 let running = new AbortController();
 
@@ -139,7 +140,8 @@ async function repeat(task, leastPause, signal) {
   while (!signal.aborted) {
     const began = performance.now();
     const asked = (await task(signal)) ?? 0;
-    await sleep(Math.max(leastPause, asked, REST_FACTOR * (performance.now() - began)));
+    const earned = Math.min(REST_FACTOR * (performance.now() - began), LONGEST_REST_MS);
+    await sleep(Math.max(leastPause, asked, earned));
   }
 }
 

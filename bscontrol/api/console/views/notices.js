@@ -18,7 +18,7 @@ export function drawAlerts() {
   } else if (connection === "locked") {
     lines.set("service", "This service needs a token. Choose Token to enter it.");
   } else if (cell && !cell.link.up) {
-    lines.set("link", `The link to the board is down: ${cell.link.reason}`);
+    lines.set("link", `Link down: ${cell.link.reason}`);
   }
   if (storageProblem) lines.set("storage", `Storage problem: ${storageProblem}`);
   if (failed) lines.set("round", `The last round served nobody. ${whyNobody(failed)}`);

@@ -3,9 +3,14 @@
 import { update } from "../state.js";
 import { svg } from "./dom.js";
 
+const LEAST_WIDTH = 200; // margins would leave a narrower plot no room at all
+
 /** A function that gives the box's `{ width, height }`: the same object until it is resized. */
 export function watchSize(box) {
-  const measure = () => ({ width: box.clientWidth, height: box.clientHeight });
+  const measure = () => ({
+    width: Math.max(box.clientWidth, LEAST_WIDTH),
+    height: box.clientHeight,
+  });
   let size = measure();
   new ResizeObserver(() => {
     size = measure();

@@ -24,7 +24,8 @@ const drawRound = remembered((round, size) => {
   const when = round ? `in round ${round.id}` : "";
   const lead = paper === null ? null : ours - paper;
   if (round?.chosen === "subarray") drawFigure("lead", 0, signed, "its beam is serving");
-  else drawFigure("lead", lead, signed, round && lead === null ? "auto compares them" : when);
+  else if (lead === null) drawFigure("lead", null, signed, round ? "auto compares them" : "");
+  else drawFigure("lead", lead, signed, paper < 0 ? "rough: it is in the noise" : when);
 
   // The bound rests on estimates and a reading is noisy, so a good beam can be measured above it.
   const gap = bound === null ? null : bound - ours;
@@ -38,7 +39,7 @@ const drawRound = remembered((round, size) => {
   setAttributes(byId("ruler"), { "aria-label": round ? spoken : "No round to compare" });
 });
 
-const took = (ms) => `${number(ms, ms < 100 ? 1 : 0)} ms`;
+const took = (ms) => (ms < 1000 ? `${number(ms)} ms` : `${number(ms / 1000)} s`);
 
 function drawFigure(id, value, format, note) {
   setText(byId(id), value === null ? NOTHING : format(value));

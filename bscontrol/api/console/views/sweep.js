@@ -9,7 +9,7 @@ const MARGIN = { left: 58, bottom: 22 };
 const LINE_HEIGHT = 14;
 const LETTER_WIDTH = 6.2;
 const RAMP_STOPS = 5;
-const SPOKEN_USERS = 8;
+const FEW_USERS = 8;
 
 const canvas = byId("heat");
 const size = watchSize(byId("sweep-box"));
@@ -45,6 +45,7 @@ const tabulate = remembered((record) => {
 
 const draw = remembered((table, record, size, _dark) => {
   canvas.hidden = byId("ramp").hidden = !table;
+  byId("sweep-box").classList.toggle("tall", table?.users.length > FEW_USERS);
   if (!table) return byId("sweep").replaceChildren(placeholder(whyEmpty(record), size));
   const [width, height] = [size.width - MARGIN.left, size.height - MARGIN.bottom];
   Object.assign(canvas.style, {
@@ -133,7 +134,7 @@ function reading({ users, rows, probes }, [across, down]) {
 }
 
 function strongestProbes({ users, rows }) {
-  const peaks = users.slice(0, SPOKEN_USERS).map((user) => {
+  const peaks = users.slice(0, FEW_USERS).map((user) => {
     const peak = Math.max(...rows.get(user).filter((level) => !Number.isNaN(level)));
     const probe = rows.get(user).indexOf(peak);
     return `${user}, ${probe < 0 ? "none" : `${decibels(peak)} on probe ${probe}`}`;
