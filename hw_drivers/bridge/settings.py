@@ -1,6 +1,6 @@
 """What can be said about either end of the protocol."""
 
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -85,9 +85,33 @@ class RigSettings(BaseModel):
         return self
 
 
-class ZmqSettings(RigSettings):
+class _EndSettings(RigSettings):
+    """Unless told otherwise, each end binds one socket and connects the other."""
+
+    binds_command: ClassVar[bool]
+    command: EndpointText
+    feed: EndpointText
+
+    @property
+    def command_endpoint(self) -> Endpoint:
+        return self.endpoint("command", self.command, binds=self.binds_command)
+
+    @property
+    def feed_endpoint(self) -> Endpoint:
+        return self.endpoint("feed", self.feed, binds=not self.binds_command)
+
+    @model_validator(mode="after")
+    def _endpoints_are_sound(self) -> Self:
+        command, feed = self.command_endpoint, self.feed_endpoint
+        if command.address == feed.address and command.port not in ("*", "0"):
+            raise ValueError(f"command and feed need an endpoint each, but both are {feed.address}")
+        return self
+
+
+class ZmqSettings(_EndSettings):
     """The controller's end."""
 
+    binds_command: ClassVar[bool] = False
     command: EndpointText = Field(
         DEFAULT_COMMAND, description="The board's command socket. We connect; after @, we bind."
     )
@@ -102,23 +126,11 @@ class ZmqSettings(RigSettings):
     )
     stored_tables: bool = Field(True, description="Let a board keep sweeps, and recall them.")
 
-    @property
-    def command_endpoint(self) -> Endpoint:
-        return self.endpoint("command", self.command, binds=False)
 
-    @property
-    def feed_endpoint(self) -> Endpoint:
-        return self.endpoint("feed", self.feed, binds=True)
-
-    @model_validator(mode="after")
-    def _endpoints_are_sound(self) -> Self:
-        _differ(self.command_endpoint, self.feed_endpoint)
-        return self
-
-
-class BridgeSettings(RigSettings):
+class BridgeSettings(_EndSettings):
     """The board's end."""
 
+    binds_command: ClassVar[bool] = True
     command: EndpointText = Field(
         DEFAULT_COMMAND, description="Where commands arrive. We bind; after >, we connect."
     )
@@ -128,21 +140,3 @@ class BridgeSettings(RigSettings):
     feed_socket: Literal["push", "pub"] = Field(
         "push", description="`push` for a controller that pulls, `pub` for one that subscribes."
     )
-
-    @property
-    def command_endpoint(self) -> Endpoint:
-        return self.endpoint("command", self.command, binds=True)
-
-    @property
-    def feed_endpoint(self) -> Endpoint:
-        return self.endpoint("feed", self.feed, binds=False)
-
-    @model_validator(mode="after")
-    def _endpoints_are_sound(self) -> Self:
-        _differ(self.command_endpoint, self.feed_endpoint)
-        return self
-
-
-def _differ(command: Endpoint, feed: Endpoint) -> None:
-    if command.address == feed.address and command.port not in ("*", "0"):
-        raise ValueError(f"command and feed need an endpoint each, but both are {feed.address}")

@@ -1,9 +1,7 @@
 """The examples of docs/protocol.md and docs/boards.md, as they stand on the page."""
 
-import re
 import sys
 import tomllib
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,15 +12,10 @@ from hw_drivers.bridge.messages import decode_report
 from hw_drivers.bridge.settings import BridgeSettings, MeterSettings, ZmqSettings
 from hw_drivers.wiring import Wiring
 from tests.hw_drivers.peers import controller
+from tests.manual import blocks
 from tests.processes import Process, eventually, free_endpoint, service
 
-DOCS = Path(__file__).parents[2] / "docs"
 PYTHON = [sys.executable, "-c"]
-
-
-def blocks(page, language):
-    text = (DOCS / f"{page}.md").read_text(encoding="utf-8")
-    return re.findall(f"```{language}\n(.*?)```", text, re.DOTALL)
 
 
 def on_free_ports(text, command, feed):

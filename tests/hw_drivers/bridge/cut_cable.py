@@ -8,6 +8,7 @@ import pytest
 
 from hw_drivers.driver import DriverError
 from tests.hw_drivers.peers import PlainBoard, controller, random_beams
+from tests.processes import eventually
 
 OLD, NEW = random_beams(2)
 
@@ -27,9 +28,11 @@ async def main():
     with PlainBoard() as board:
         async with controller(board.endpoint, command_timeout_ms=400) as (driver, listener):
             shell("tc qdisc add dev lo root blackhole")
+            apply = asyncio.create_task(driver.apply(OLD))
+            await asyncio.sleep(0)
+            eventually(lambda: unsent_bytes(board) > 50, timeout=30)
             with pytest.raises(DriverError):
-                await driver.apply(OLD)
-            assert unsent_bytes(board) > 50
+                await apply
             await listener.reason("closed the connection")
             assert unsent_bytes(board) <= 1  # a SYN, at most
             shell("tc qdisc del dev lo root")

@@ -78,6 +78,21 @@ async def test_the_controller_can_bind_and_the_board_connect():
             await listener.until(lambda: not listener.up)
 
 
+@pytest.mark.parametrize("words", [b"", b"GET / HTTP/1.0\r\n\r\n"], ids=["scan", "browser"])
+async def test_a_stranger_at_a_bound_command_socket_does_not_break_the_link(words):
+    port = free_port()
+    with PlainBoard(endpoint=f">tcp://127.0.0.1:{port}") as board:
+        async with controller(f"@tcp://127.0.0.1:{port}") as (driver, listener):
+            with socket.create_connection(("127.0.0.1", port), PATIENCE_S) as stranger:
+                stranger.sendall(words)
+                stranger.shutdown(socket.SHUT_WR)
+                while stranger.recv(100):
+                    pass
+            for beam in PROBES:
+                await driver.apply(beam)
+            assert (len(listener.boards), len(board.commands)) == (1, len(PROBES))
+
+
 async def test_a_stored_table_is_recalled_and_sent_again_once_lost():
     tables = {}
     with PlainBoard(keeping(tables)) as board:
