@@ -1,5 +1,6 @@
 """What the commands print. Text from users and boards is never taken as markup or control codes."""
 
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Annotated
@@ -21,8 +22,10 @@ Value = str | int | float | None
 
 
 def printable(text: str) -> str:
-    """The text with control characters spelled out, as in \\x1b."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+    """The text with control characters, and any that the terminal lacks, spelled as in \\x1b."""
+    visible = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return visible.encode(encoding, "backslashreplace").decode(encoding)
 
 
 @contextmanager
@@ -55,7 +58,11 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[Value]]) -> None
     ]
     table = Table(
         *(
-            Column(header, justify="left" if str in map(type, values) else "right", overflow="fold")
+            Column(
+                printable(header),
+                justify="left" if str in map(type, values) else "right",
+                overflow="fold",
+            )
             for header, values in columns
         ),
         box=box.SIMPLE_HEAD,
@@ -72,7 +79,7 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[Value]]) -> None
 
 def print_users(users: Sequence[RoundUser], limiting: str | None) -> None:
     print_table(
-        ("User", "Status", "Angle °", "Elev. °", "Path dB", "Predicted dB", "Measured dB"),
+        ("User", "Status", "Angle deg", "Elev. deg", "Path dB", "Predicted dB", "Measured dB"),
         (
             (
                 user.id,

@@ -60,7 +60,7 @@ def _print_groups(groups: list[Group]) -> None:
 
 
 def _describe_array(array: ArrayInfo) -> str:
-    size = f"{array.rows}×{array.elements // array.rows}" if array.rows > 1 else array.elements
+    size = f"{array.rows}x{array.elements // array.rows}" if array.rows > 1 else array.elements
     return f"{size} elements, {array.bits} bits"
 
 

@@ -58,6 +58,12 @@ def test_names_stay_text_in_the_table(logged):
     assert "\x1b" not in table
 
 
+def test_a_terminal_with_only_ascii_gets_the_table_too(logged):
+    logged(users=["Zoë"])
+    shown = CliRunner(charset="ascii").invoke(build_app(("design",)), FILES, catch_exceptions=False)
+    assert r"Zo\xeb" in shown.stdout
+
+
 def test_a_code_page_can_be_named(logged, tmp_path):
     logged(users=["Иван"])
     rssi = tmp_path / "rssi.csv"

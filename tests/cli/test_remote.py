@@ -15,9 +15,9 @@ from bscontrol.config import SimCell
 from bscontrol.models import CellInfo, Design, Round
 from hw_drivers.sim.scene import Scene
 from hw_drivers.toml import read_toml
+from tests.manual import ROOT, blocks, page
 from tests.processes import cell_table, command, environment, free_endpoint, service, zmq_cell
 
-ROOT = Path(__file__).parents[2]
 AWKWARD = ["=HYPERLINK(1)", "007", "[red]Zoë\x1b[2J"]
 APP = build_app(("train", "status", "design", "export", "replay"))
 
@@ -157,10 +157,9 @@ def test_the_example_scheduler(one_cell):
 
 def test_the_examples_of_the_page_on_files(one_cell):
     pytest.importorskip("matplotlib")
-    page = (ROOT / "docs" / "files.md").read_text(encoding="utf-8")
-    for name, content in re.findall(r'```\w+ title="(.+?)"\n(.*?)```', page, re.DOTALL):
+    for name, content in re.findall(r'```\w+ title="(.+?)"\n(.*?)```', page("files"), re.DOTALL):
         Path(name).write_text(content)
-    lines = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).splitlines()
+    lines = "".join(blocks("files", "sh")).splitlines()
     printed = [run(one_cell, *shlex.split(line)[1:]) for line in lines]
 
     assert re.search(r"door +\w+ +3\d\.\d.*\ndesk +\w+ +-[23]\d\.\d", printed[0])
