@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from bscontrol.cli.bench_service import cells, latency
 from bscontrol.cli.output import AsJson, print_note
 from bscontrol.cli.report import (
     DEFAULT_OUT,
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from bscontrol.lab.benchmark import Cost
 
 bench = typer.Typer()
+bench.command()(latency)
+bench.command()(cells)
 
 
 @bench.callback(invoke_without_command=True)

@@ -8,6 +8,8 @@ from typing import Annotated, Literal
 
 import typer
 
+from bscontrol.cli.evaluate_calibration import calibration
+from bscontrol.cli.evaluate_tracking import tracking
 from bscontrol.cli.output import AsJson
 from bscontrol.cli.report import DEFAULT_OUT, Out, Report, Seed, refuse_options_before_subcommand
 from bscontrol.lab import scenarios
@@ -16,6 +18,8 @@ from hw_drivers.limits import MAX_GROUP_USERS
 from hw_drivers.sim.rays import read_offsets
 
 evaluate = typer.Typer()
+evaluate.command()(tracking)
+evaluate.command()(calibration)
 
 _own = partial(
     typer.Option, rich_help_panel="A scenario of your own, in place of the standard ones"

@@ -82,6 +82,7 @@ def test_evaluate_scores_a_ray_file_through_offsets(tmp_path):
         ("--rays rays.csv --users 6", "the most is 5"),
         ("--rays rays.csv --broadside 270", "behind the array"),
         ("--elements 2000", "2 to 1024 elements"),
+        ("--seed 1 tracking", "put options after tracking"),
         ("--data nowhere", "factory_60ghz.csv"),
     ],
 )
