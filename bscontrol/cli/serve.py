@@ -1,5 +1,7 @@
 """`bscontrol serve`."""
 
+import resource
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -50,6 +52,7 @@ def serve(
         "allow_unauthenticated": allow_unauthenticated or None,
     }
     settings = load(config, flags)
+    _allow_many_files()
     specs = {name: cell_spec(cell) for name, cell in settings.cells.items()}
     retention = Retention(settings.keep_rounds, settings.keep_megabytes)
     with json_logs(settings.log_level):
@@ -59,3 +62,10 @@ def serve(
 def cell_spec(cell: SimCell | ZmqCell) -> CellSpec:
     driver = SimDriver(cell) if isinstance(cell, SimCell) else ZmqDriver(cell)
     return CellSpec(cell.driver, driver, cell)
+
+
+def _allow_many_files() -> None:
+    """A ZeroMQ cell takes over a dozen descriptors, and the usual soft limit is 1,024."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
