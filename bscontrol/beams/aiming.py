@@ -7,42 +7,52 @@ array's gain. A random part is kept, which beats against those paths and so reve
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from bscontrol.beams.multipath import TUNE, Estimate
-from hw_drivers.array import Array, Codes, Complexes
+from bscontrol.beams.multipath import Estimate, Paths
+from hw_drivers.array import Array, Codes, Complexes, Floats
 
 _USERS_PER_BEAM = 3
+_RANDOM_PART = 0.7  # its amplitude, where each user's is 1
+_PHASORS = np.exp(2j * np.pi * np.arange(256) / 256)
 
 
 def aimed_beams(
     array: Array, estimates: Sequence[Estimate], response: Complexes | None, count: int, seed: int
 ) -> Codes:
     """`count` beams (count, N), shared out among the users whose estimates are given."""
-    rng = np.random.default_rng(seed)
+    generator = np.random.PCG64(seed)
+
+    def phasors(columns: int, rows: int) -> Complexes:
+        raw = generator.random_raw(-(-rows * columns // 8)).view(np.uint8)
+        return _PHASORS.take(raw[: rows * columns]).reshape(rows, columns)
+
     teams = -(-len(estimates) // _USERS_PER_BEAM)
-    fields = TUNE[5] * np.exp(2j * np.pi * rng.random((count, array.elements)))
+    fields = _RANDOM_PART * phasors(array.elements, count)
     for index, estimate in enumerate(estimates):
+        if estimate.paths is None:
+            parts = estimate.channel[None] * math.sqrt(array.elements / (estimate.power or 1.0))
+        else:
+            parts = _parts(array, estimate.paths) * (1.0 if response is None else response.conj())
         shared = fields[index % teams :: teams]
-        parts = _parts(array, estimate, response, rng)
-        shared += np.exp(2j * np.pi * rng.random((len(shared), len(parts)))) @ parts
+        shared += phasors(len(parts), len(shared)) @ parts
     return array.quantize(np.angle(fields))
 
 
-def _parts(
-    array: Array, estimate: Estimate, response: Complexes | None, rng: np.random.Generator
-) -> Complexes:
-    """What to mix for one user (M, N), with a total power of 1 per element."""
-    if estimate.paths is None or not len(estimate.paths.table):
-        return estimate.channel[None] * math.sqrt(array.elements / (estimate.power + 1e-200))
-    paths = estimate.paths
-    # Weak paths get more than their share. Each path's slopes are lit too, to sharpen its angle.
-    shares = np.abs(paths.gains) ** TUNE[6] + 1e-100
-    waves = array.steering(paths.across, paths.up) * (shares / np.linalg.norm(shares))[:, None]
+def _parts(array: Array, paths: Paths) -> Complexes:
+    """What to mix for one user (M, N): each path, and its slopes, which sharpen its angle."""
+    shares = np.abs(paths.gains) + 1e-100  # by amplitude, so weak paths get more than their power
+    waves = array.steering(paths.across, paths.up) * np.sqrt(shares / shares.sum())[:, None]
+    return np.asarray(_tapers(array) * waves).reshape(-1, array.elements)
+
+
+@lru_cache(maxsize=64)
+def _tapers(array: Array) -> Floats:
+    """(2 or 3, 1, N): level, then rising from −1 to 1 along each axis."""
     row, column = np.divmod(np.arange(array.elements), array.columns)
     tapers = [np.ones(array.elements), (2 * column + 1) / array.columns - 1]
     if array.rows > 1:
         tapers.append((2 * row + 1) / array.rows - 1)
-    parts = np.concatenate([waves * taper for taper in tapers])
-    return parts if response is None else parts * response.conj()
+    return np.array(tapers)[:, None]

@@ -10,17 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bscontrol.beams.codebook import Indices
+from bscontrol.beams.inner import inner
 from bscontrol.beams.jit import kernel
-from bscontrol.beams.pathfit import Fitting, f32, linearise, refine, unknowns
-from bscontrol.beams.pathsearch import reweigh, search, sort_paths
+from bscontrol.beams.pathfit import Fitting, f32, linearise, unknowns
+from bscontrol.beams.pathsearch import search
 from bscontrol.beams.probes import Probes, Singles
 from bscontrol.beams.samples import READ, ROUNDING, Kinds, Samples
 from hw_drivers.array import Complexes, Floats
 
 MAX_PATHS = 16
-_FINE = 0.3  # of χ²: the tolerance of the last fit
 _NO_PHASES = np.empty((0, 0), np.complex128)
-TUNE = np.array([3.0, 0.3, 4, 0.5, 3.0, 0.7, 0.5, 0.5])
 
 
 class Paths(NamedTuple):
@@ -58,7 +57,7 @@ def estimate_paths(
     array, users = probes.array, len(samples.amplitudes)
     if samples.amplitudes.shape[1] != len(probes) or not len(probes):
         raise ValueError(f"{len(probes)} probes need a reading each, and there must be some")
-    most = min(max(array.elements // 2, 3), MAX_PATHS, array.elements)
+    most = min(2 * array.elements // 3 + 1, MAX_PATHS)
     paths, counts = np.zeros((users, most, 4)), np.zeros(users, np.intp)
     for user, known in enumerate(start or ()):
         if known is not None:
@@ -74,8 +73,13 @@ def estimate_paths(
         counts,
         channels,
         quality,
-        TUNE,
     )
+    if (
+        not probes.compares_phases and samples.phases is None
+    ):  # the paths' relative phases are guesses, so one is safer
+        counts = counts.clip(max=1)
+        gains, across, up = paths[:, 0, 0] + 1j * paths[:, 0, 1], paths[:, 0, 2], paths[:, 0, 3]
+        channels = (counts * gains)[:, None] * array.steering(across, up)
     if probes.response is not None:
         channels *= probes.response.conj()
     return [
@@ -99,10 +103,32 @@ def _estimate(
     counts: Indices,
     channels: Complexes,
     quality: Floats,
-    tune: Floats,
 ) -> None:
-    fit = _allocate(dictionary, runs, paths.shape[1], len(phases) > 0)
-    columns = channels.shape[1] // rows
+    up, across, _, probes = dictionary.shape
+    room, columns = paths.shape[1], channels.shape[1] // rows
+    residuals = 2 * probes if len(phases) else probes
+    vectors = np.empty((11, probes), f32)
+    fit = Fitting(
+        dictionary=dictionary.reshape(up, across, 2 * probes),
+        runs=runs,
+        amplitude=vectors[0],
+        slack=vectors[1],
+        weight=vectors[2],
+        phase=vectors[3:5],
+        heading=vectors[5:7],
+        terms=vectors[7:],
+        atoms=np.empty((room, 3, 2 * probes), f32),
+        signal=np.empty(2 * probes, f32),
+        residual=np.empty(residuals, f32),
+        jacobian=np.empty((4 * room, residuals), f32),
+        normal=np.empty((4 * room, 4 * room)),
+        step=np.empty(4 * room),
+        saved=np.empty((room, 4)),
+        trial=np.empty((room, 4)),
+        sums=np.empty((4, up * across), f32),
+        between=np.empty((across * (up > 1), 2 * probes), f32),
+    )
+    slopes = np.empty((4 * room, 2 * channels.shape[1]), f32)
     for user in range(len(amplitudes)):
         found, rounding = paths[user], habits[user, ROUNDING]
         scale, readings = _load(fit, amplitudes[user], kinds[user], phases, user)
@@ -110,45 +136,30 @@ def _estimate(
         most = min(max(readings // (unknowns(fit.dictionary) + 2), 1), len(found))
         known = min(counts[user], most)
         _convert(found, known, dictionary, rows, columns, scale, True)
-        count, noise = search(fit, found, known, most, rounding, stated, tune)
-        sort_paths(found, count)
-        reweigh(fit, rounding, noise)
-        error = 1.0
-        if count:
-            refine(fit, found, count, noise, _FINE)
-            error = _synthesise(fit, found, count, rows, channels[user])
+        count, noise = search(fit, found, known, most, rounding, stated)
+        error = _synthesise(fit, found, count, rows, channels[user], slopes) if count else 1.0
         power = 0.0
         for n in range(channels.shape[1]):
             channels[user, n] *= scale
             power += channels[user, n].real ** 2 + channels[user, n].imag ** 2
         _convert(found, count, dictionary, rows, columns, scale, False)
+        _sort(found, count)
         counts[user] = count
         quality[user, 0], quality[user, 1], quality[user, 2] = power, error, noise * scale**2
 
 
-@kernel
-def _allocate(dictionary: Singles, runs: Indices, most: int, coherent: bool) -> Fitting:
-    up, across, _, probes = dictionary.shape
-    residuals = 2 * probes if coherent else probes
-    return Fitting(
-        dictionary.reshape(up, across, 2 * probes),
-        runs,
-        np.empty(probes, f32),
-        np.empty(probes, f32),
-        np.empty((2, probes), f32),
-        np.empty(probes, f32),
-        np.empty((most, 3, 2 * probes), f32),
-        np.empty(2 * probes, f32),
-        np.empty((2, probes), f32),
-        np.empty(residuals, f32),
-        np.empty((4 * most, residuals), f32),
-        np.empty((4 * most, 4 * most)),
-        np.empty(4 * most),
-        np.empty((most, 4)),
-    )
+@inner
+def _sort(paths: Floats, count: int) -> None:
+    """Strongest first."""
+    for last in range(1, count):
+        for path in range(last, 0, -1):
+            a, b = paths[path - 1], paths[path]
+            if a[0] * a[0] + a[1] * a[1] < b[0] * b[0] + b[1] * b[1]:
+                for unknown in range(4):
+                    a[unknown], b[unknown] = b[unknown], a[unknown]
 
 
-@kernel
+@inner
 def _load(
     fit: Fitting, amplitudes: Floats, kinds: Kinds, phases: Complexes, user: int
 ) -> tuple[float, int]:
@@ -168,7 +179,7 @@ def _load(
     return scale, readings
 
 
-@kernel
+@inner
 def _convert(
     paths: Floats,
     count: int,
@@ -199,8 +210,10 @@ def _convert(
         )
 
 
-@kernel
-def _synthesise(fit: Fitting, paths: Floats, count: int, rows: int, channel: Complexes) -> float:
+@inner
+def _synthesise(
+    fit: Fitting, paths: Floats, count: int, rows: int, channel: Complexes, slopes: Singles
+) -> float:
     """Add the paths into `channel`, and return its expected relative squared error.
 
     With the normal matrix L·Lᵀ, and the channel's slopes D along the unknowns, that is ‖L⁻¹D‖².
@@ -208,7 +221,6 @@ def _synthesise(fit: Fitting, paths: Floats, count: int, rows: int, channel: Com
     elements, each = len(channel), unknowns(fit.dictionary)
     columns = elements // rows
     per_row, per_column = 2 * np.pi / fit.dictionary.shape[0], 2 * np.pi / fit.dictionary.shape[1]
-    slopes = np.empty((each * count, elements), np.complex64)
     for path in range(count):
         gain = complex(paths[path, 0], paths[path, 1])
         across, up = per_column * paths[path, 2], per_row * paths[path, 3]
@@ -219,24 +231,29 @@ def _synthesise(fit: Fitting, paths: Floats, count: int, rows: int, channel: Com
             for column in range(columns):
                 n, turned = row * columns + column, 1j * gain * wave
                 channel[n] += gain * wave
-                slopes[each * path, n], slopes[each * path + 1, n] = wave, 1j * wave
-                slopes[each * path + 2, n] = turned * (per_column * (column - columns // 2))
-                if each == 4:
-                    slopes[each * path + 3, n] = turned * (per_row * (row - rows // 2))
+                moves = (
+                    wave,
+                    1j * wave,
+                    turned * (per_column * (column - columns // 2)),
+                    turned * (per_row * (row - rows // 2)),
+                )
+                for unknown in range(each):
+                    slopes[each * path + unknown, 2 * n] = moves[unknown].real
+                    slopes[each * path + unknown, 2 * n + 1] = moves[unknown].imag
                 wave *= onward
     if np.isnan(linearise(fit, paths, count)):
         return 1.0
 
-    parts, error, power = slopes.view(f32), f32(0), 1e-30
-    for i in range(len(parts)):
+    error, power = f32(0), 1e-30
+    for i in range(each * count):
         for j in range(i):
             share = f32(fit.normal[i, j])
             for n in range(2 * elements):
-                parts[i, n] -= share * parts[j, n]
+                slopes[i, n] -= share * slopes[j, n]
         share = f32(1 / fit.normal[i, i])
         for n in range(2 * elements):
-            parts[i, n] *= share
-            error += parts[i, n] * parts[i, n]
+            slopes[i, n] *= share
+            error += slopes[i, n] * slopes[i, n]
     for n in range(elements):
         power += channel[n].real ** 2 + channel[n].imag ** 2
     return float(error / power) if error < power else 1.0

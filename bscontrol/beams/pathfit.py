@@ -1,9 +1,9 @@
 """Kernels that fit a given set of paths to one user's samples.
 
-A path is a row (re, im, across, up): its gain, and its place on the dictionary's grid. Paths give
-each probe a signal z. The expected amplitude is √(|z|² + 0.7·s) when the noise has power s, and
-its variance is s/2 plus the rounding's. With IQ, each probe has a second residual, at right angles
-to its sample. Amplitudes are scaled to a mean power of 1, so that single precision is enough.
+A path is a row (re, im, across, up): its gain, and its direction in steps of the dictionary's grid.
+Paths give each probe a signal z. The expected amplitude is √(|z|² + 0.7·s) when the noise has power
+s, and its variance is s/2 plus the rounding's. With IQ, each probe has a second residual, at right
+angles to its sample. Amplitudes are scaled to a mean power of 1, so single precision is enough.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 
 from bscontrol.beams.cholesky import factorise, solve
 from bscontrol.beams.codebook import Indices
-from bscontrol.beams.jit import kernel
+from bscontrol.beams.inner import inner
 from bscontrol.beams.probes import OVERSAMPLING, Singles
 from hw_drivers.array import Floats
 
@@ -39,16 +39,20 @@ class Fitting(NamedTuple):
     jacobian: Singles  # (4·L, as many as residuals)
     normal: Floats  # (4·L, 4·L): the normal matrix's Cholesky factor
     step: Floats  # (4·L,)
-    saved: Floats  # (L, 4)
+    saved: Floats  # (L, 4): the paths before a step
+    trial: Floats  # (L, 4): the paths that the search is working on
+    terms: Singles  # (4, P), sums (4, directions) and between (across, 2·P): the search's room
+    sums: Singles
+    between: Singles
 
 
-@kernel
+@inner
 def unknowns(dictionary: Singles) -> int:
     """How many numbers describe a path."""
     return 3 if len(dictionary) == 1 else 4
 
 
-@kernel
+@inner
 def _spline(t: float) -> tuple[tuple[f32, f32, f32, f32], tuple[f32, f32, f32, f32]]:
     """The cubic B-spline's four weights at a fraction t between grid points, and their slopes."""
     s = 1 - t
@@ -62,7 +66,7 @@ def _spline(t: float) -> tuple[tuple[f32, f32, f32, f32], tuple[f32, f32, f32, f
     )
 
 
-@kernel
+@inner
 def _interpolate(dictionary: Singles, across: float, up: float, atom: Singles) -> None:
     rows, columns, size = dictionary.shape
     left, below = int(np.floor(across)), int(np.floor(up))
@@ -81,7 +85,8 @@ def _interpolate(dictionary: Singles, across: float, up: float, atom: Singles) -
             atom[1, i] = d0 * a + d1 * b + d2 * c + d3 * d
         return
     heights, rises = _spline(up - below)
-    atom.fill(0)
+    for i in range(size):
+        atom[0, i] = atom[1, i] = atom[2, i] = 0
     for tap in range(4):
         row, height, rise = (below - 1 + tap) % rows, heights[tap], rises[tap]
         for i in range(size):
@@ -93,11 +98,12 @@ def _interpolate(dictionary: Singles, across: float, up: float, atom: Singles) -
             atom[2, i] += rise * value
 
 
-@kernel
+@inner
 def evaluate(fit: Fitting, paths: Floats, count: int, noise: float) -> float:
     """Bring the state in line with the first `count` paths, and return their χ²."""
     signal, atoms, probes = fit.signal, fit.atoms, len(fit.amplitude)
-    signal.fill(0)
+    for row in range(len(signal)):
+        signal[row] = 0
     prior = 0.0  # keeps close paths from growing huge and cancelling
     for path in range(count):
         _interpolate(fit.dictionary, paths[path, 2], paths[path, 3], atoms[path])
@@ -108,12 +114,17 @@ def evaluate(fit: Fitting, paths: Floats, count: int, noise: float) -> float:
         for p in range(probes):
             signal_re[p] += re * real[p] - im * imag[p]
             signal_im[p] += re * imag[p] + im * real[p]
-    return prior + compare(fit, noise)
+    _compare_amplitudes(fit, noise)
+    if len(fit.residual) > probes:
+        _compare_phases(fit)
+    total = f32(0)
+    for row in range(len(fit.residual)):
+        total += fit.residual[row] * fit.residual[row]
+    return prior + float(total)
 
 
-@kernel
-def compare(fit: Fitting, noise: float) -> float:
-    """Set the residuals and headings from the signal, and return χ²."""
+@inner
+def _compare_amplitudes(fit: Fitting, noise: float) -> None:
     amplitude, slack, weight = fit.amplitude, fit.slack, fit.weight
     heading, residual, probes = fit.heading, fit.residual, len(amplitude)
     real, imag, lift = fit.signal[:probes], fit.signal[probes:], f32(NOISE_LIFT * noise)
@@ -124,15 +135,9 @@ def compare(fit: Fitting, noise: float) -> float:
         residual[p] = active * excess
         heading[0, p] = real[p] * (active / expected)
         heading[1, p] = imag[p] * (active / expected)
-    if len(residual) > probes:
-        _compare_phases(fit)
-    total = f32(0)
-    for row in range(len(residual)):
-        total += residual[row] * residual[row]
-    return float(total)
 
 
-@kernel
+@inner
 def _compare_phases(fit: Fitting) -> None:
     """Turn each run's IQ samples to meet the signal, and use them in place of amplitudes."""
     phase, signal, weight, probes = fit.phase, fit.signal, fit.weight, len(fit.amplitude)
@@ -152,7 +157,7 @@ def _compare_phases(fit: Fitting) -> None:
                 fit.residual[probes + p] = -seen.imag
 
 
-@kernel
+@inner
 def _differentiate(fit: Fitting, paths: Floats, count: int) -> None:
     """Fill the Jacobian of the amplitudes, and with IQ of the parts at right angles too."""
     probes, each = len(fit.amplitude), unknowns(fit.dictionary)
@@ -175,7 +180,7 @@ def _differentiate(fit: Fitting, paths: Floats, count: int) -> None:
             _forget_run_phases(fit, jacobian[row, probes:])
 
 
-@kernel
+@inner
 def _forget_run_phases(fit: Fitting, slopes: Singles) -> None:
     """Remove from a Jacobian row what turning a whole run would explain as well."""
     phase, heading, signal, probes = fit.phase, fit.heading, fit.signal, len(slopes)
@@ -191,7 +196,7 @@ def _forget_run_phases(fit: Fitting, slopes: Singles) -> None:
             slopes[p] = slopes[p] - lever * shared / norm if has_phase else 0.0
 
 
-@kernel
+@inner
 def linearise(fit: Fitting, paths: Floats, count: int) -> float:
     """Set the Gauss-Newton step and the normal matrix's factor. Returns the χ² that it promises."""
     _differentiate(fit, paths, count)
@@ -226,7 +231,7 @@ def linearise(fit: Fitting, paths: Floats, count: int) -> float:
     return solve(normal, size, step) if factorise(normal, size) else np.nan
 
 
-@kernel
+@inner
 def refine(fit: Fitting, paths: Floats, count: int, noise: float, tolerance: float) -> float:
     """Move the paths until a step would lower χ² by less than `tolerance`. Returns χ²."""
     each, step, saved = unknowns(fit.dictionary), fit.step, fit.saved
@@ -251,7 +256,7 @@ def refine(fit: Fitting, paths: Floats, count: int, noise: float, tolerance: flo
     return cost
 
 
-@kernel
+@inner
 def copy_paths(source: Floats, target: Floats, count: int) -> None:
     for path in range(count):
         for unknown in range(4):

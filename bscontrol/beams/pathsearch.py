@@ -8,27 +8,64 @@ a wrong noise setting does little harm.
 
 import numpy as np
 
-from bscontrol.beams.jit import kernel
-from bscontrol.beams.pathfit import (
-    NOISE_LIFT,
-    Fitting,
-    copy_paths,
-    evaluate,
-    f32,
-    refine,
-    unknowns,
-)
+from bscontrol.beams.inner import inner
+from bscontrol.beams.pathfit import NOISE_LIFT, Fitting, copy_paths, evaluate, f32, refine, unknowns
 from bscontrol.beams.probes import Singles
 from hw_drivers.array import Floats
 
-_ROUGH = 2.0  # of χ²: the tolerance of fits on the way
 _MODEL_ERROR = 1e-4  # of the mean power: the least noise that is assumed
+_FIRST_NOISE = 0.5  # of the mean power, before any path is known
+_ROUGH = 2.0  # of χ²: the tolerance of fits on the way
+_FINE = 0.3  # and of the last
 _SUSPICIOUS = 1.8  # noise this far over the stated level may be paths that were missed
-_PATIENCE = 2
+_PATIENCE = 2  # further paths tried then, though they do not pay on their own
 
 
-@kernel
-def reweigh(fit: Fitting, rounding: float, noise: float) -> None:
+@inner
+def search(
+    fit: Fitting, best: Floats, known: int, most: int, rounding: float, stated: float
+) -> tuple[int, float]:
+    """Write up to `most` paths into `best`. Returns their number, and the noise power.
+
+    The first `known` rows of `best` are a start, which competes with a fresh search. `stated` is
+    the noise power that was configured.
+    """
+    paths = fit.trial
+    price = 2 * np.log(fit.sums.shape[1]) - 1  # what noise gains a path, in its best direction
+    kept, kept_noise = 0, 1.0
+    copy_paths(best, paths, known)
+    for attempt in range(2 if known else 1):
+        count, noise, failures = (0 if attempt else known), max(_FIRST_NOISE, stated), 0
+        _reweigh(fit, rounding, noise)
+        while True:
+            for _ in range(4 if count else 0):
+                refine(fit, paths, count, noise, _ROUGH)
+                before, noise = noise, _measure_noise(fit, count, rounding, stated, noise)
+                _reweigh(fit, rounding, noise)
+                if 0.5 * before < noise < 2 * before:
+                    break
+            rival = evaluate(fit, best, kept, noise) + price * kept if kept else np.inf
+            if evaluate(fit, paths, count, noise) + price * count < rival:
+                kept, kept_noise, failures = count, noise, 0
+                copy_paths(paths, best, count)
+            elif count >= kept:
+                failures += 1
+
+            suspicious = noise > _SUSPICIOUS * stated
+            if count == most or failures > (_PATIENCE if suspicious else 0):
+                break
+            _weigh_residuals(fit, noise if count else 0.01)
+            if _match(fit, paths[count]) <= (0.8 * price if count and not suspicious else 0.0):
+                break
+            count += 1
+    if kept:
+        _reweigh(fit, rounding, kept_noise)
+        refine(fit, best, kept, kept_noise, _FINE)
+    return kept, kept_noise
+
+
+@inner
+def _reweigh(fit: Fitting, rounding: float, noise: float) -> None:
     amplitude, weight = fit.amplitude, fit.weight
     steady, growing = f32(0.5 * noise), f32(rounding)
     for p in range(len(weight)):
@@ -36,7 +73,7 @@ def reweigh(fit: Fitting, rounding: float, noise: float) -> None:
         weight[p] = f32(1) / deviation if amplitude[p] > 0 else f32(0)
 
 
-@kernel
+@inner
 def _measure_noise(fit: Fitting, count: int, rounding: float, stated: float, noise: float) -> float:
     """The noise power that the signal's errors show, or the stated one if they allow it."""
     amplitude, weight, slack, probes = fit.amplitude, fit.weight, fit.slack, len(fit.amplitude)
@@ -45,38 +82,36 @@ def _measure_noise(fit: Fitting, count: int, rounding: float, stated: float, noi
     for p in range(probes):
         power = real[p] * real[p] + imag[p] * imag[p]
         error = amplitude[p] - np.sqrt(power)
+        trust = weight[p] * weight[p] * level
+        trust *= trust
         counts = f32(1) if error < slack[p] and weight[p] > 0 else f32(0)
-        trust = counts * (weight[p] * weight[p] * level) ** 2
-        errors += trust * error * error
-        roundings += trust * amplitude[p] * amplitude[p]
+        errors += counts * trust * error * error
+        roundings += counts * trust * amplitude[p] * amplitude[p]
         # An amplitude's squared error is all of the noise where there is no signal, else half.
-        expected += trust * (f32(0.46) + f32(0.54) * level / (level + f32(25) * power))
+        # One that keeps under its limit counts a little, or only large errors would be seen.
+        share = f32(0.46) + f32(0.54) * level / (level + f32(25) * power)
+        expected += trust * share * (f32(0.5) + f32(0.5) * counts)
         readings += counts
-    spare = readings - unknowns(fit.dictionary) * count + 1
+    spare = float(readings) - unknowns(fit.dictionary) * count + 1
     if spare < 4:
         return max(stated, _MODEL_ERROR)
     measured = float((errors * readings / spare - rounding * roundings) / expected)
-    plausible = min(stated, measured * (1 + 24 / np.sqrt(spare)))
-    return max(measured, float(plausible), 0.1 * stated, _MODEL_ERROR)
+    plausible = min(stated, measured * (1 + 24 / float(np.sqrt(spare))))
+    return max(max(measured, plausible), max(0.1 * stated, _MODEL_ERROR))
 
 
-@kernel
-def _correlate(fit: Fitting, noise: float, terms: Singles, sums: Singles) -> None:
-    """For each direction, the sums that give the fall in χ² from one more path there.
-
-    In terms of power, a path of gain t·e^{jθ} lowers χ² by about 4t·|b| + 2t²·q − t⁴·f, if θ is
-    the angle of b. The rows of `sums` are b's two parts, q and f.
-    """
-    amplitude, residual, heading, probes = fit.amplitude, fit.residual, fit.heading, len(fit.weight)
+@inner
+def _weigh_residuals(fit: Fitting, noise: float) -> None:
+    """Set each probe's terms of the sums b (two rows), q and f that `_match` describes."""
+    amplitude, weight, slack, probes = fit.amplitude, fit.weight, fit.slack, len(fit.weight)
     real, imag, lift = fit.signal[:probes], fit.signal[probes:], f32(NOISE_LIFT * noise)
-    weight, slack = fit.weight, fit.slack
+    terms, residual, heading = fit.terms, fit.residual, fit.heading
     for p in range(probes):
         power = real[p] * real[p] + imag[p] * imag[p]
-        expected = np.sqrt(power + lift)
-        scale = (weight[p] / (amplitude[p] + expected)) ** 2
-        excess = amplitude[p] * amplitude[p] - expected * expected
+        scale = weight[p] / (amplitude[p] + np.sqrt(power + lift))
+        scale, excess = scale * scale, amplitude[p] * amplitude[p] - power - lift
         if excess > slack[p]:  # under an upper limit, a path costs only when it fills the room
-            scale, excess = f32(0.25) * scale, -excess * f32(0.25)
+            scale, excess = f32(0.25) * scale, f32(-0.25) * excess
         terms[0, p], terms[1, p] = scale * excess * real[p], scale * excess * imag[p]
         terms[2, p], terms[3, p] = scale * (excess - power), scale
     for p in range(len(residual) - probes):
@@ -86,124 +121,65 @@ def _correlate(fit: Fitting, noise: float, terms: Singles, sums: Singles) -> Non
             terms[1, p] = heading[1, p] * along + heading[0, p] * aside
             terms[2, p], terms[3, p] = f32(-0.5) * weight[p] * weight[p], 0
 
-    table = fit.dictionary.reshape(-1, 2, probes)
-    for place in range(len(table)):
+
+@inner
+def _match(fit: Fitting, path: Floats) -> float:
+    """Write the most promising further path, and return the fall in χ² that it promises.
+
+    Written in powers, χ² is a polynomial in a new path's gain t·e^{jθ}. It falls by about
+    4t·|b| + 2t²·q − t⁴·f when θ is the angle of b, and b, q and f are sums over the probes.
+    """
+    rows, columns, size = fit.dictionary.shape
+    sums, tiny = fit.sums, f32(1e-12)
+    for row in range(rows):
+        table, above = fit.dictionary[row], fit.dictionary[(row + 1) % rows]
+        if rows > 1:
+            for column in range(columns):
+                for i in range(size):
+                    fit.between[column, i] = f32(0.5) * (table[column, i] + above[column, i])
+            table = fit.between
+        _correlate(table, fit.terms, sums, row * columns)
+
+    b_re, b_im, sizes, falls = sums[0], sums[1], sums[2], sums[3]
+    for place in range(len(falls)):
+        b = np.sqrt(b_re[place] * b_re[place] + b_im[place] * b_im[place]) + tiny
+        q, f = sizes[place], falls[place] + f32(1e-6)
+        # Newton's method for f·t³ = q·t + b, from above. The nested roots stand in for ∛(b/f).
+        t = np.sqrt(np.sqrt(np.sqrt(np.sqrt(b / f)) * b / f)) + np.sqrt(max(q, f32(0)) / f)
+        t = min(t, b / max(-q, tiny))
+        t = (f32(2) * f * t * t * t + b) / (f32(3) * f * t * t - q)
+        t = (f32(2) * f * t * t * t + b) / (f32(3) * f * t * t - q)
+        sizes[place], falls[place] = t, t * (f32(4) * b + t * (f32(2) * q - t * t * f))
+    best, promise = 0, f32(0)
+    for place in range(len(falls)):
+        if falls[place] > promise:
+            best, promise = place, falls[place]
+    angle = np.arctan2(b_im[best], b_re[best])
+    path[0], path[1] = sizes[best] * np.cos(angle), sizes[best] * np.sin(angle)
+    path[2], path[3] = best % columns + 0.5, (best // columns + 0.5 if rows > 1 else 0.0)
+    return float(promise)
+
+
+@inner
+def _correlate(table: Singles, terms: Singles, sums: Singles, first: int) -> None:
+    """The sums for one row of directions, written from place `first` on.
+
+    The directions are halfway between the grid's. There, the mean of two entries is close to the
+    spline, and no direction is a codeword's own, from which a fit could not tell which way to move.
+    """
+    probes = terms.shape[1]
+    for left in range(len(table)):
+        right = left + 1 if left + 1 < len(table) else 0
+        left_re, left_im = table[left, :probes], table[left, probes:]
+        right_re, right_im = table[right, :probes], table[right, probes:]
         b_re = b_im = q = f = f32(0)
         for p in range(probes):
-            x, y = table[place, 0, p], table[place, 1, p]
+            x, y = left_re[p] + right_re[p], left_im[p] + right_im[p]
             power = x * x + y * y
             b_re += terms[0, p] * x + terms[1, p] * y
             b_im += terms[1, p] * x - terms[0, p] * y
             q += terms[2, p] * power
             f += terms[3, p] * power * power
-        sums[0, place], sums[1, place], sums[2, place], sums[3, place] = b_re, b_im, q, f
-
-
-@kernel
-def _match(fit: Fitting, noise: float, terms: Singles, sums: Singles, path: Floats) -> float:
-    """Write the most promising further path, and return the fall in χ² that it promises."""
-    _correlate(fit, noise, terms, sums)
-    tiny = f32(1e-12)
-    for place in range(sums.shape[1]):
-        b = np.sqrt(sums[0, place] ** 2 + sums[1, place] ** 2) + tiny
-        q, f = sums[2, place], sums[3, place] + f32(1e-6)
-        # Newton's method for f·t³ = q·t + b, from above.
-        t = np.sqrt(np.sqrt(np.sqrt(np.sqrt(b / f)) * b / f)) + np.sqrt(max(q, f32(0)) / f)
-        t = min(t, b / max(-q, tiny))
-        for _ in range(2):
-            t = (f32(2) * f * t * t * t + b) / (f32(3) * f * t * t - q)
-        sums[2, place] = t
-        sums[3, place] = t * (f32(4) * b + t * (f32(2) * q - t * t * f))
-    best, promise = 0, f32(0)
-    for place in range(sums.shape[1]):
-        if sums[3, place] > promise:
-            best, promise = place, sums[3, place]
-    if not promise > 0:
-        return 0.0
-    angle = np.arctan2(sums[1, best], sums[0, best])
-    path[0], path[1] = sums[2, best] * np.cos(angle), sums[2, best] * np.sin(angle)
-    path[3], path[2] = divmod(best, fit.dictionary.shape[1])
-    return float(promise)
-
-
-@kernel
-def _settle(
-    fit: Fitting, paths: Floats, count: int, rounding: float, stated: float, noise: float
-) -> float:
-    """Refine the paths and the noise in turn, and return the noise."""
-    for _ in range(4):
-        refine(fit, paths, count, noise, _ROUGH)
-        before, noise = noise, _measure_noise(fit, count, rounding, stated, noise)
-        reweigh(fit, rounding, noise)
-        if 0.5 * before < noise < 2 * before:
-            break
-    return noise
-
-
-@kernel
-def _remove_weakest(paths: Floats, count: int, rank: int) -> None:
-    sort_paths(paths, count)
-    for path in range(count - 1 - rank, count - 1):
-        for unknown in range(4):
-            paths[path, unknown] = paths[path + 1, unknown]
-
-
-@kernel
-def sort_paths(paths: Floats, count: int) -> None:
-    """Strongest first."""
-    for last in range(1, count):
-        for path in range(last, 0, -1):
-            a, b = paths[path - 1], paths[path]
-            if a[0] ** 2 + a[1] ** 2 < b[0] ** 2 + b[1] ** 2:
-                for unknown in range(4):
-                    a[unknown], b[unknown] = b[unknown], a[unknown]
-
-
-@kernel
-def search(
-    fit: Fitting, best: Floats, known: int, most: int, rounding: float, stated: float, tune: Floats
-) -> tuple[int, float]:
-    """Find up to `most` paths, from a start in the first `known` rows of `best`, and leave them.
-
-    Returns their number and the noise power. `stated` is the noise power that was configured.
-    """
-    places = fit.dictionary.shape[0] * fit.dictionary.shape[1]
-    terms, sums = np.empty((4, len(fit.weight)), f32), np.empty((4, places), f32)
-    paths = np.zeros_like(best)
-    threshold = 2 * np.log(places) + tune[0]
-    kept, kept_noise = 0, 1.0
-
-    for attempt in range(0 if known else 1, 2 + int(tune[2])):
-        count, noise = 0, max(tune[1], stated)
-        if attempt == 0:
-            count = known
-            copy_paths(best, paths, count)
-        elif attempt > 1:
-            if kept_noise < _SUSPICIOUS * stated or attempt - 2 >= kept:
-                break
-            copy_paths(best, paths, kept)
-            _remove_weakest(paths, kept, attempt - 2)
-            count, noise = kept - 1, kept_noise
-        reweigh(fit, rounding, noise)
-        if count:
-            noise = _settle(fit, paths, count, rounding, stated, noise)
-        failures, promise = 0, np.inf
-        while True:
-            if count:
-                rival = evaluate(fit, best, kept, noise) + threshold * kept if kept else np.inf
-                if evaluate(fit, paths, count, noise) + threshold * count < rival:
-                    kept, kept_noise, failures = count, noise, 0
-                    copy_paths(paths, best, count)
-                elif count >= kept:
-                    failures += 1
-            else:
-                evaluate(fit, paths, count, noise)
-            suspicious = noise > _SUSPICIOUS * stated
-            if count == most or failures > (_PATIENCE if suspicious else 0):
-                break
-            promise = _match(fit, noise, terms, sums, paths[count])
-            if promise <= (0 if suspicious or not count else tune[3] * threshold):
-                break
-            count += 1
-            noise = _settle(fit, paths, count, rounding, stated, noise)
-    return kept, kept_noise
+        place = first + left
+        sums[0, place], sums[1, place] = f32(0.5) * b_re, f32(0.5) * b_im
+        sums[2, place], sums[3, place] = f32(0.25) * q, f32(0.0625) * f

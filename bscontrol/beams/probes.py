@@ -6,13 +6,14 @@ between them. Dividing the weights by the spline's own spectrum first keeps the 
 on a grid only twice as fine as the codebook.
 """
 
+import math
 from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bscontrol.beams.codebook import dft_codebook
-from hw_drivers.array import Array, Codes, Complexes
+from hw_drivers.array import Array, Codes, Complexes, Floats
 
 Singles = NDArray[np.float32]
 
@@ -38,6 +39,7 @@ class Probes:
     def join(self, later: "Probes") -> "Probes":
         joined = Probes(self.array, np.empty((0, self.array.elements), complex), self.response)
         joined.weights = np.concatenate([self.weights, later.weights])
+        joined.compares_phases = self.compares_phases or later.compares_phases
         if "dictionary" in vars(self):
             joined.dictionary = np.concatenate([self.dictionary, later.dictionary], axis=-1)
         return joined
@@ -62,9 +64,16 @@ class Probes:
         return table
 
     @cached_property
+    def compares_phases(self) -> bool:
+        """Whether amplitudes on these probes tell the relative phases of paths."""
+        return self.broad >= 3
+
+    @cached_property
     def broad(self) -> int:
-        """How many probes light several directions at once, and so compare paths' phases."""
+        """How many probes light several directions at once, as a steered beam does not."""
         rows, columns = self.array.rows, self.array.columns
+        if self.array.elements == 2:
+            return len(self)
         weights = self.weights.reshape(-1, rows, columns)
         # A steered beam has one phase step between all neighbours, but for quantization.
         steady = np.ones(len(self), np.bool_)
@@ -82,7 +91,7 @@ def _grid_size(elements: int) -> int:
 
 
 @lru_cache(maxsize=64)
-def _axis(elements: int) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+def _axis(elements: int) -> tuple[NDArray[np.intp], Floats]:
     """Each element's place from the middle of an axis, and the gain that undoes the spline's."""
     places = np.arange(elements) - elements // 2
     return places, np.sinc(places / _grid_size(elements)) ** -4
@@ -99,21 +108,47 @@ def random_beams(array: Array, count: int, start: int = 0) -> Codes:
     return beams
 
 
+def sector_beams(array: Array, count: int, response: Complexes | None = None) -> Codes:
+    """At most `count` wide beams that cover every direction, for when the codebook is too long.
+
+    Each is a chirp: its direction sweeps along the array, over its own sector and into the next.
+    """
+    high = min(max(round(math.sqrt(count * array.rows / array.columns)), 1), array.rows, count)
+    wide = min(count // high, array.columns)
+    row, column = np.divmod(np.arange(array.elements), array.columns)
+    phases = _chirps(high, array.rows)[:, None, row] + _chirps(wide, array.columns)[:, column]
+    offsets = 0.0 if response is None else np.angle(response)
+    return array.quantize(phases.reshape(-1, array.elements) - offsets)
+
+
+def _chirps(sectors: int, elements: int) -> Floats:
+    sector, place = np.arange(sectors)[:, None], np.arange(elements) - (elements - 1) / 2
+    centre, span = (2 * sector + 1) / sectors - 1, (-1) ** sector * 3 / sectors
+    return np.asarray(np.pi * (centre * place + span * place**2 / (2 * elements)))
+
+
 def search_probes(
-    array: Array, response: Complexes | None, codebook: bool, random: int
+    array: Array, response: Complexes | None, codebook: bool, random: int, sectors: int = 0
 ) -> tuple[Codes, Probes]:
-    """A round's first sweep: the DFT codebook if `codebook`, then `random` beams. Read-only."""
+    """A round's first sweep: the DFT codebook or some sector beams, then `random` beams.
+
+    The result is cached, and read-only.
+    """
     key = b"" if response is None else np.asarray(response, np.complex128).tobytes()
     cached = _large_search if array.elements > _LARGE_ARRAY else _small_search
-    return cached(array, key, codebook, random)
+    return cached(array, key, codebook, random, sectors)
 
 
-def _search(array: Array, key: bytes, codebook: bool, random: int) -> tuple[Codes, Probes]:
+def _search(
+    array: Array, key: bytes, codebook: bool, random: int, sectors: int
+) -> tuple[Codes, Probes]:
     response = np.frombuffer(key, np.complex128) if key else None
     beams = random_beams(array, random)
     if codebook:
         beams = np.concatenate([dft_codebook(array, response), beams])
-        beams.flags.writeable = False
+    elif sectors:
+        beams = np.concatenate([sector_beams(array, sectors, response), beams])
+    beams.flags.writeable = False
     return beams, Probes(array, array.weights(beams), response)
 
 

@@ -4,12 +4,14 @@ Receivers do not say how they report, so a user's first sweep is read for three 
 that it rounds to, a floor that shows as many equal minima, and listing only its best few beams.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bscontrol.beams.codebook import Indices
+from bscontrol.beams.inner import inner
 from bscontrol.beams.jit import kernel
 from hw_drivers.array import Complexes, Flags, Floats
 
@@ -82,22 +84,26 @@ def read_samples(
         raise ValueError(f"{shape} readings need as many flags, and {users} noise levels")
     if (iq is not None and iq.shape != shape) or (habits is not None and len(habits) != users):
         raise ValueError(f"the IQ samples or the habits do not match {shape} readings")
-    runs = np.array([*range(0, probes, run or max(probes, 1)), probes], np.intp)
     samples = Samples(
         np.empty(shape),
         np.empty(shape, np.int8),
         np.empty((users, 3)) if habits is None else habits,
-        runs,
+        _runs(probes, run),
         None if iq is None else _phases(iq),
     )
     _read(
-        np.array(rssi_dbm, np.float64, order="C"),
-        np.array(floored, np.bool_, order="C"),
-        np.array(noise_dbm, np.float64),
+        rssi_dbm.astype(np.float64, "C"),
+        floored.astype(np.bool_, "C"),
+        noise_dbm.astype(np.float64),
         habits is None,
         *samples[:4],
     )
     return samples
+
+
+@lru_cache(maxsize=256)
+def _runs(probes: int, run: int | None) -> Indices:
+    return np.array([*range(0, probes, run or max(probes, 1)), probes], np.intp)
 
 
 def _phases(iq: Complexes) -> Complexes:
@@ -141,7 +147,7 @@ def _read(
                         amplitudes[user, probe], kinds[user, probe] = weakest, UNLISTED
 
 
-@kernel
+@inner
 def _step_db(rssi: Floats, floored: Flags) -> float:
     """The coarsest usual step that every reading is on."""
     for step in _STEPS_DB:
@@ -161,7 +167,7 @@ def _step_db(rssi: Floats, floored: Flags) -> float:
     return _FINEST_STEP_DB
 
 
-@kernel
+@inner
 def _floor_dbm(rssi: Floats) -> float:
     """The lowest reading, if it comes up more often than the thin tail of noise would have it."""
     lowest, highest, ties = np.inf, -np.inf, 0
@@ -174,7 +180,7 @@ def _floor_dbm(rssi: Floats) -> float:
     return lowest if len(rssi) >= _FEWEST_TO_JUDGE and ties >= 4 and highest > lowest else -np.inf
 
 
-@kernel
+@inner
 def _listed(rssi: Floats, runs: Indices) -> int:
     """How many readings each run has, if that is the same few every time. Otherwise 0."""
     listed = 0
@@ -186,4 +192,13 @@ def _listed(rssi: Floats, runs: Indices) -> int:
             listed = count
         if count != min(listed, runs[run + 1] - runs[run]):
             return 0
-    return listed if 0 < listed <= _MOST_LISTED and 2 * listed <= runs[1] else 0
+    if not 0 < listed <= _MOST_LISTED or 2 * listed > runs[1]:
+        return 0
+
+    # A long list of the best ends in a crowd of near equals. What is left after losses does not.
+    weakest, near = np.inf, 0
+    for probe in range(runs[1]):
+        weakest = rssi[probe] if rssi[probe] < weakest else weakest
+    for probe in range(runs[1]):
+        near += rssi[probe] <= weakest + 4
+    return listed if listed < 6 or 5 * near >= 2 * listed else 0

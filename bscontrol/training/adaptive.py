@@ -6,102 +6,97 @@ go only to users who are uncertain, whom the model does not fit, or whose check 
 
 from bscontrol.beams.aiming import aimed_beams
 from bscontrol.beams.probes import random_beams, search_probes
-from bscontrol.training.beliefs import POLICY, Beliefs
+from bscontrol.training.beliefs import Beliefs
 from bscontrol.training.check import check, contradicted
 from bscontrol.training.plan import Outcome, Plan, Sweep, Task
 from bscontrol.training.proposals import (
-    Proposal,
+    Proposals,
     channels_of,
     conclude,
     design_beam,
     nobody_served,
     propose,
 )
-from bscontrol.training.screening import admit
+from bscontrol.training.screening import admit, vanished
 from bscontrol.training.subarray import directions_of, subarray_beam, sweep_gains
 from bscontrol.training.survey import Survey
 
-POLICY.update(random=32, batch=24, steps=6, growth=1.5)
+_RANDOM_BEAMS = 32
 _BLIND_PROBES = 5  # per element
-_CHECK_RESERVE = 3
+_CHECK_RESERVE = 3  # probes: one for each candidate
 _MOST_CHECKS = 3
-_FEWEST_RANDOM = 8
+_AIMED_BEAMS = 20
+_MOST_STEPS = 5
+_WORTH_A_SHARE = 0.4  # a doubt that would not cause a sweep, but joins one
+_GROWTH = 1.5  # of each further step
 
 
 def plan_adaptive(method: str, task: Task, budget: int) -> Plan[Outcome]:
-    codebook, random = _first_sweep(method, task.array.elements, budget)
-    beams, probes = search_probes(task.array, task.response, codebook, random)
+    codebook, random, sectors = _first_sweep(method, task.array.elements, budget)
+    beams, probes = search_probes(task.array, task.response, codebook, random, sectors)
     survey = Survey(task, probes, (yield Sweep(beams, task.users, "search")), budget - len(beams))
-    reserve = min(survey.spare, _CHECK_RESERVE)
-    yield from admit(survey, beams, reserve)
+    training = _Training(method, survey, codebook, random)
+    yield from admit(survey, beams, training.reserve)
     if not survey.users:
         return nobody_served(survey)
 
-    training = _Training(method, survey, codebook, random, reserve)
-    training.update()
-    beliefs, doubted = training.beliefs, list[int]()
+    beliefs = training.beliefs
+    beliefs.update()
+    doubted: list[int] = []
     for checks in range(1, _MOST_CHECKS + 1):
         yield from training.refine(doubted, distrust_paths=checks == _MOST_CHECKS)
         if not survey.users:
-            return nobody_served(survey, geometry_fits=False)
-        proposals = yield from check(survey, training.proposals())
-        doubted = contradicted(survey, proposals[-1], beliefs.best)
+            return nobody_served(survey, beliefs.geometry_fits)
+        checked = yield from check(survey, training.proposals())
+        doubted = contradicted(survey, checked, beliefs.best)
         if not doubted or survey.spare < _CHECK_RESERVE:
             break
-    return conclude(survey, beliefs.best, proposals, beliefs.geometry_fits)
+    return conclude(survey, beliefs.best, checked, beliefs.geometry_fits)
 
 
-def _first_sweep(method: str, elements: int, budget: int) -> tuple[bool, int]:
-    """Whether it has the codebook, and how many random beams."""
+def _first_sweep(method: str, elements: int, budget: int) -> tuple[bool, int, int]:
+    """Whether it has the codebook, and how many random and sector beams."""
     if method == "blind":
-        return False, min(max(_BLIND_PROBES * elements, 32), budget - 1)
-    usual = max(int(POLICY["random"]), elements // 4)
+        return False, min(max(_BLIND_PROBES * elements, _RANDOM_BEAMS), budget - 1), 0
+    usual = max(_RANDOM_BEAMS, elements // 4)
     room = budget - elements - (2 if method == "auto" else 1)
+    if room >= usual:
+        return True, usual, 0
+    # When probes are short, aimed ones are worth more than random ones.
     if room >= 0:
-        return True, min(usual, room)
-    return False, min(max(budget * 2 // 3, min(budget - 1, 24)), 4 * usual)
+        return True, min(room, max(room // 2, 4)), 0
+    return False, max(budget // 8, 1), budget * 3 // 5
 
 
 class _Training:
-    def __init__(
-        self, method: str, survey: Survey, codebook: bool, random: int, reserve: int
-    ) -> None:
+    def __init__(self, method: str, survey: Survey, codebook: bool, random: int) -> None:
         self.method = method
         self.survey = survey
-        self.beliefs = Beliefs(survey)
-        self.beliefs.blind = method == "blind"
+        self.beliefs = Beliefs(survey, only_blind=method == "blind")
+        self.reserve = min(survey.spare, _CHECK_RESERVE if method == "auto" else 1)
         self._codebook = codebook
         self._random = random  # beams of the random sequence that have been sent
-        self._reserve = reserve
         self._steps = 0
-
-    def update(self) -> None:
-        self.beliefs.update(only_blind=self.method == "blind")
+        self._quiet: set[str] = set()  # users who missed a whole step, and are not waited on again
 
     def refine(self, doubted: list[int], distrust_paths: bool) -> Plan[None]:
         """Probe until everyone is known well enough, beginning with the `doubted` users."""
         survey, beliefs = self.survey, self.beliefs
-        task, stale = survey.task, bool(doubted)
+        if doubted:
+            yield from self._step(doubted)
         while survey.users:
-            misfits = beliefs.misfits
-            if (distrust_paths or (misfits and self._steps)) and (yield from self._go_blind()):
-                doubted, stale = [], False
+            failing = not beliefs.geometry_fits or (self._steps > 0 and any(beliefs.misfits))
+            if (distrust_paths or failing) and self._can_go_blind():
+                yield from self._go_blind()
                 continue
             doubts = beliefs.doubts()
-            uncertain = [place for place, doubt in enumerate(doubts) if doubt > POLICY["error"]]
-            targets = sorted({*doubted, *uncertain, *([] if beliefs.blind else misfits)})
-            count = min(self._batch(len(targets)), survey.spare - self._reserve) if targets else 0
-            if count <= 0 or (self._steps >= POLICY["steps"] and not doubted):
+            heard = [place for place, user in enumerate(survey.users) if user not in self._quiet]
+            settled = all(doubts[place] <= 1 for place in heard)
+            if settled or self._steps >= _MOST_STEPS or survey.spare <= self.reserve:
                 break
-            aims = [beliefs.best[place] for place in targets]
-            beams = aimed_beams(task.array, aims, task.response, count, self._steps)
-            yield from survey.sweep(beams, "refine", 2 * survey.listed)
-            self._steps, doubted, stale = self._steps + 1, [], False
-            self.update()
-        if stale:  # the check itself is all the news there is
-            self.update()
+            yield from self._step([place for place in heard if doubts[place] > _WORTH_A_SHARE])
 
-    def proposals(self) -> list[Proposal]:
+    def proposals(self) -> Proposals:
         """Each method's beam, predicted on the best estimates. The last is designed on those."""
         survey, beliefs = self.survey, self.beliefs
         task, channels = survey.task, channels_of(beliefs.best)
@@ -114,23 +109,38 @@ class _Training:
             beams["multipath"] = design_beam(survey, beliefs.by_paths, by_paths)
         if beliefs.blind:
             beams["blind"] = design_beam(survey, beliefs.best, channels)
-        return [propose(task.array, method, codes, channels) for method, codes in beams.items()]
+        return propose(task.array, beams, channels)
 
-    def _batch(self, users: int) -> int:
-        elements = self.survey.task.array.elements
-        base = max(POLICY["batch"], elements // 4, min(4 * users, elements))
-        return round(base * POLICY["growth"] ** self._steps)
+    def _step(self, targets: list[int]) -> Plan[None]:
+        """Aim a sweep at these users, as far as the budget allows, and estimate them anew."""
+        survey, beliefs, task = self.survey, self.beliefs, self.survey.task
+        usual = max(
+            _AIMED_BEAMS, min(5 * len(targets), 256), task.array.elements // 2 * beliefs.blind
+        )
+        count = min(round(usual * _GROWTH**self._steps), survey.spare - self.reserve)
+        self._steps += 1
+        if count > 0:
+            aims = {place: beliefs.best[place] for place in targets}
+            beams = aimed_beams(task.array, [*aims.values()], task.response, count, self._steps)
+            samples = yield from survey.sweep(beams, "refine", 2 * survey.listed)
+            self._quiet.update(survey.users[p] for p in targets if not samples.kinds[p].any())
+            if gone := vanished(samples, {place: aim.power for place, aim in aims.items()}):
+                kept = beliefs.leave_out(gone)
+                targets = [kept.index(place) for place in targets if place not in gone]
+        if targets:
+            beliefs.update(targets)
 
-    def _go_blind(self) -> Plan[bool]:
-        """Send enough random beams for the blind estimator, if this method and budget allow."""
-        survey, beliefs = self.survey, self.beliefs
-        array, room = survey.task.array, survey.spare - _CHECK_RESERVE
-        if self.method != "auto" or beliefs.blind or room < 0 or not beliefs.can_go_blind(room):
-            return False
-        count = min(max(_BLIND_PROBES * array.elements - len(survey.probes), 0), room)
-        if count:
+    def _can_go_blind(self) -> bool:
+        room = self.survey.spare - _CHECK_RESERVE
+        unused = self.method == "auto" and not self.beliefs.blind
+        return unused and room >= 0 and self.beliefs.can_go_blind(room)
+
+    def _go_blind(self) -> Plan[None]:
+        """Send enough random beams for the blind estimator, and run it on everyone."""
+        survey, array = self.survey, self.survey.task.array
+        count = min(_BLIND_PROBES * array.elements - survey.probed, survey.spare - _CHECK_RESERVE)
+        if count > 0:
             beams = random_beams(array, count, self._random)
             yield from survey.sweep(beams, "blind", 2 * survey.listed)
-        beliefs.blind = True
-        self.update()
-        return True
+        self.beliefs.blind = True
+        self.beliefs.update(range(len(survey.users)))

@@ -1,5 +1,8 @@
 """What a round believes of each user's channel, by which model, and whom it still doubts."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from bscontrol.beams.blind import estimate_blind
@@ -8,110 +11,154 @@ from bscontrol.beams.samples import LISTED, MISSING, READ, UNLISTED, Samples
 from bscontrol.training.screening import NOT_ABOVE_NOISE, Verdicts
 from bscontrol.training.survey import Survey
 
+_TOLERATED_ERROR = 0.04  # of a channel's power
+_HIDDEN = 3.0  # the power of the paths that P probes miss, in noise powers over P
 _NOISE_ALLOWANCE = 8.0  # up to this, what a fit leaves over may be a wrong noise setting
 _MISFIT = 0.03  # of the signal's power
 _GROSS_MISFIT = 0.5
+_FAILED = 0.5  # a relative error from which an estimate says little
+_LEAST_SNR = 0.1  # of the best beam
 _BLIND_READINGS = 2.5  # per element: with fewer, the blind estimator fits anything
 _PROOF_READINGS = 4.5  # per element: with these, it fits every real channel that is clear of noise
-POLICY = {"hidden": 3.0, "error": 0.02}
+
+_NO_CHANNEL = (
+    "no channel could give these readings: they may lag the beams, or be of another signal; "
+    "run `bscontrol doctor`"
+)
 
 
 class Beliefs:
-    """`by_paths` holds the multipath estimates. `best` has blind ones where those are better."""
+    """Each list follows the survey's users. `best` has blind estimates where those are better."""
 
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, survey: Survey, only_blind: bool = False) -> None:
         self.survey = survey
         self.by_paths: list[Estimate] = []
         self.best: list[Estimate] = []
-        self.blind = False  # whether the blind estimator runs too
-        self._misfits: list[bool] = []
-        self._readings = 0
+        self.misfits: list[bool] = []  # whether paths fail to describe the user
+        self.geometry_fits = True  # False if they fail most users who are strong enough to tell
+        self.blind = only_blind  # whether the blind estimator runs too
+        self._only_blind = only_blind
 
-    def update(self, only_blind: bool = False) -> None:
-        """Estimate from all that is measured, and leave out users whom that shows up."""
-        survey = self.survey
-        probes, samples = survey.probes, survey.samples
-        self._readings = len(probes)
-        start = [estimate.paths for estimate in self.by_paths]
-        self.best = self.by_paths = estimate_paths(probes, samples, start)
-        self._misfits = [self._is_misfit(estimate) for estimate in self.by_paths]
-        if any(self._misfits) and survey.listed:
+    def update(self, places: Sequence[int] | None = None) -> None:
+        """Estimate these users anew, or all, and leave out those whom that shows up."""
+        probes, samples = self.survey.probes, self.survey.samples
+        if not self.by_paths:
+            self.by_paths = estimate_paths(probes, samples)
+            self.best, self.misfits = self.by_paths.copy(), list(map(_is_misfit, self.by_paths))
+        elif places is not None:
+            # Once the blind estimator has taken over, more paths are not worth the search.
+            self._refit([place for place in places if self.best[place].paths is not None])
+        if any(self.misfits) and self.survey.listed:
             self._doubt_lists(samples)
-        verdicts: Verdicts = {}
-        if self.blind:
-            verdicts = self._weigh_blind(samples, only_blind)
+        self._judge_geometry()
+        verdicts = self._weigh_blind(places or range(len(self.best))) if self.blind else {}
         for place, estimate in enumerate(self.best):
-            if not estimate.power > 0.1:
+            if not estimate.power > _LEAST_SNR:
                 verdicts.setdefault(place, ("unreachable", NOT_ABOVE_NOISE))
         if verdicts:
-            kept = survey.leave_out(verdicts)
-            self.best = [self.best[place] for place in kept]
-            self.by_paths = [self.by_paths[place] for place in kept]
-            self._misfits = [self._misfits[place] for place in kept]
+            self.leave_out(verdicts)
 
-    @property
-    def geometry_fits(self) -> bool:
-        """False if paths fail most of the users who are strong enough to tell."""
-        clear = [
-            misfit
-            for misfit, estimate in zip(self._misfits, self.best, strict=True)
-            if misfit or estimate.power > _NOISE_ALLOWANCE * len(estimate.channel)
-        ]
-        return 2 * sum(clear) <= len(clear)
-
-    @property
-    def misfits(self) -> list[int]:
-        return [place for place, misfit in enumerate(self._misfits) if misfit]
+    def leave_out(self, verdicts: Verdicts) -> list[int]:
+        """Drop users, here and from the survey. Returns the old places of those who stay."""
+        kept = self.survey.leave_out(verdicts)
+        self.best = [self.best[place] for place in kept]
+        self.by_paths = [self.by_paths[place] for place in kept]
+        self.misfits = [self.misfits[place] for place in kept]
+        return kept
 
     def can_go_blind(self, further: int = 0) -> bool:
+        """Whether these probes, and `further` random ones, pin down a whole channel vector."""
         probes = self.survey.probes
-        return len(probes) + further >= _BLIND_READINGS * probes.array.elements
+        elements = probes.array.elements
+        telling = probes.broad + min(len(probes) - probes.broad, elements) + further
+        return telling >= _BLIND_READINGS * elements
 
     def doubts(self) -> list[float]:
-        """Each relative error, with the paths that could hide in the noise."""
-        hidden = POLICY["hidden"] * self.survey.task.array.elements / self._readings
+        """Each user's relative error over what is tolerated, with the paths that noise could hide.
+
+        The worst of many errors sets the minimum SNR, so less is tolerated in a larger group.
+        """
+        hidden = _HIDDEN * self.survey.task.array.elements / self.survey.probed
+        tolerated = _TOLERATED_ERROR * min(max(len(self.best) / 3, 1), 4) ** -0.5
         return [
-            estimate.error + (hidden * estimate.noise / estimate.power if estimate.paths else 0.0)
-            for estimate in self.best
+            math.inf
+            if misfit and not self.blind
+            else (error + (hidden * noise / power if paths else 0.0)) / tolerated
+            for misfit, (_, paths, power, error, noise) in zip(self.misfits, self.best, strict=True)
         ]
 
-    def _is_misfit(self, estimate: Estimate) -> bool:
-        excess = (estimate.noise - 1) * len(estimate.channel)
-        if estimate.noise > _NOISE_ALLOWANCE:
-            return excess > _MISFIT * estimate.power
-        return estimate.noise > 2 and excess > _GROSS_MISFIT * estimate.power
+    def _refit(self, places: list[int]) -> None:
+        if not places:
+            return
+        start = [self.by_paths[place].paths for place in places]
+        estimates = estimate_paths(self.survey.probes, self.survey.samples.of(places), start)
+        for place, estimate in zip(places, estimates, strict=True):
+            self.by_paths[place] = self.best[place] = estimate
+            self.misfits[place] = _is_misfit(estimate)
+
+    def _judge_geometry(self) -> None:
+        against = sum(self.misfits)
+        strong = _NOISE_ALLOWANCE * self.survey.task.array.elements
+        self.geometry_fits = not against or against <= sum(
+            not misfit and estimate.power > strong
+            for misfit, estimate in zip(self.misfits, self.best, strict=True)
+        )
 
     def _doubt_lists(self, samples: Samples) -> None:
-        """A report that lost most readings looks like a list of the best few. Only the fit tells."""
-        for place in self.misfits:
-            if samples.habits[place, LISTED]:
+        """A report that lost most readings can look like a list of the best few. The fit tells."""
+        for place, misfit in enumerate(self.misfits):
+            if misfit and samples.habits[place, LISTED] >= 6:
                 own = samples.of([place])
                 own.kinds[own.kinds == UNLISTED] = MISSING
                 (estimate,) = estimate_paths(self.survey.probes, own)
-                if not self._is_misfit(estimate) and (own.kinds == READ).sum() >= 8:
+                if not _is_misfit(estimate):
                     samples.kinds[place], samples.habits[place, LISTED] = own.kinds[0], 0
-                    self.by_paths[place], self._misfits[place] = estimate, False
+                    self.by_paths[place] = self.best[place] = estimate
+                    self.misfits[place] = False
 
-    def _weigh_blind(self, samples: Samples, only_blind: bool) -> Verdicts:
-        elements, verdicts = self.survey.task.array.elements, Verdicts()
-        read = samples.kinds == READ
-        levels = np.median(samples.amplitudes**2 * read, axis=1)
-        self.best = list(self.by_paths)
-        for place, free in enumerate(estimate_blind(self.survey.probes, samples)):
+    def _weigh_blind(self, places: Sequence[int]) -> Verdicts:
+        """Take each blind estimate that beats the paths. Returns the users whom neither fits."""
+        elements, samples = self.survey.task.array.elements, self.survey.samples.of([*places])
+        verdicts: Verdicts = {}
+        for row, free in enumerate(estimate_blind(self.survey.probes, samples)):
+            place = places[row]
             fitted = self.by_paths[place]
             lacking = max(fitted.noise - free.noise, 0.0) * elements
             share = lacking / (fitted.power + lacking + 1e-200)
-            if free.error < 0.5:
-                self._misfits[place] = share > _MISFIT + free.error
-            if free.error < fitted.error + share or (only_blind and free.error < 0.5):
-                paths = None if self._misfits[place] else fitted.paths
-                self.best[place] = free._replace(paths=paths)
-            elif read[place].sum() >= _PROOF_READINGS * elements and min(
-                free.noise, fitted.noise
-            ) > max(0.4 * levels[place], 2 * _NOISE_ALLOWANCE):
-                verdicts[place] = (
-                    "suspect",
-                    "no channel could give these readings: they may lag the beams, or be of "
-                    "another signal; run `bscontrol doctor`",
-                )
+            if free.error < _FAILED:
+                self.misfits[place] = share > _MISFIT + free.error or _is_diffuse(fitted)
+            preferred = self._only_blind or self.misfits[place] or not self.geometry_fits
+            if free.error < _FAILED and (preferred or free.error < fitted.error + share):
+                described = self.geometry_fits and not self.misfits[place]
+                self.best[place] = free._replace(paths=fitted.paths if described else None)
+            elif _is_impossible(samples, row, elements, min(free.noise, fitted.noise)):
+                verdicts[place] = "suspect", _NO_CHANNEL
+        self._judge_geometry()
         return verdicts
+
+
+def _is_impossible(samples: Samples, row: int, elements: int, unexplained: float) -> bool:
+    powers = samples.amplitudes[row, samples.kinds[row] == READ] ** 2
+    if len(powers) < _PROOF_READINGS * elements:
+        return False
+    return unexplained > max(0.4 * float(np.median(powers)), 2 * _NOISE_ALLOWANCE)
+
+
+def _is_misfit(estimate: Estimate) -> bool:
+    if estimate.noise > 2:
+        allowed = _MISFIT if estimate.noise > _NOISE_ALLOWANCE else _GROSS_MISFIT
+        if (estimate.noise - 1) * len(estimate.channel) > allowed * estimate.power:
+            return True
+    return _is_diffuse(estimate)
+
+
+def _is_diffuse(estimate: Estimate) -> bool:
+    """Whether no path stands out much more than the best direction of a random vector would.
+
+    Enough paths can mimic any channel, so a good fit alone does not bear the geometry out.
+    """
+    elements, paths = len(estimate.channel), estimate.paths
+    if paths is None or elements < 8 or len(paths.table) < (6 if elements > 12 else 4):
+        return False
+    share = abs(paths.gains[0]) ** 2 * elements / estimate.power
+    return bool(share < min(2 * (math.log(elements) + 1.5) / elements, 0.55))

@@ -26,7 +26,7 @@ from bscontrol.training.subarray import (
     subarray_beam,
     sweep_gains,
 )
-from bscontrol.training.survey import Survey
+from bscontrol.training.survey import Survey, need_of
 from hw_drivers.array import Array, Codes, Complexes, Floats
 
 __all__ = ["Given", "design", "redesign"]
@@ -82,7 +82,7 @@ def redesign(method: str, task: Task, sweeps: Sequence[tuple[Codes, Readings]]) 
 def _design(method: str, survey: Survey, known: Sequence[Given]) -> Outcome:
     """`survey` holds the users who are given by readings, and `known` the others."""
     task = survey.task
-    survey.leave_out(screen_at_one_look(task.array, survey.samples))
+    survey.leave_out(screen_at_one_look(survey))
     found = _estimate(method, survey) if survey.users else _Found([], [], [], True)
     for user in known:
         exact, single_path = known_channel(task, user)
@@ -91,6 +91,7 @@ def _design(method: str, survey: Survey, known: Sequence[Given]) -> Outcome:
             survey.left_out[user.id] = UserOutcome(user.id, "unreachable", reason)
             continue
         survey.users += (user.id,)
+        survey.needs.append(need_of(task, user.id))
         found.single_paths.append(single_path)
         found.by_paths.append(exact)
         found.best.append(exact)
@@ -110,14 +111,13 @@ def _design(method: str, survey: Survey, known: Sequence[Given]) -> Outcome:
     channels = channels_of(found.best)
     if method == "blind" or (method == "auto" and any(map(is_not, found.best, found.by_paths))):
         beams["blind"] = design_beam(survey, found.best, channels)
-    proposals = [propose(task.array, name, codes, channels) for name, codes in beams.items()]
-    return conclude(survey, found.best, proposals, found.geometry_fits)
+    return conclude(survey, found.best, propose(task.array, beams, channels), found.geometry_fits)
 
 
 def _estimate(method: str, survey: Survey) -> _Found:
     task, elements = survey.task, survey.task.array.elements
     columns = _codeword_columns(survey) if method in ("auto", "subarray") else None
-    beliefs = Beliefs(survey)
+    beliefs = Beliefs(survey, only_blind=method == "blind")
     if method == "subarray" and columns is None:
         raise TaskError(
             f"subarray needs a sweep of the {elements} beams of the DFT codebook, and these probes "
@@ -130,7 +130,7 @@ def _estimate(method: str, survey: Survey) -> _Found:
         )
     if method != "subarray":
         beliefs.blind = method != "multipath" and beliefs.can_go_blind()
-        beliefs.update(only_blind=method == "blind")
+        beliefs.update()
 
     paths = []
     if columns is not None and survey.users:
@@ -138,7 +138,7 @@ def _estimate(method: str, survey: Survey) -> _Found:
         best, gains = sweep_gains(task, swept)
         paths = single_paths(task, best, gains)
         if method == "subarray":
-            return _Found(paths, [], list(paths), beams_are_narrow(swept, gains))
+            return _Found(paths, [], list(paths), beams_are_narrow(task.array, swept, gains))
     return _Found(paths, list(beliefs.by_paths), list(beliefs.best), beliefs.geometry_fits)
 
 
@@ -157,8 +157,8 @@ def _select(samples: Samples, columns: Indices) -> Samples:
     """Some probes' samples. Their IQ is kept only if they all share a run."""
     together = len(set(np.searchsorted(samples.runs, columns, "right").tolist())) == 1
     return Samples(
-        samples.amplitudes[:, columns],
-        samples.kinds[:, columns],
+        samples.amplitudes.take(columns, axis=1),
+        samples.kinds.take(columns, axis=1),
         samples.habits,
         np.array([0, len(columns)]),
         samples.phases[:, columns] if together and samples.phases is not None else None,

@@ -12,18 +12,21 @@ import numpy as np
 
 from bscontrol.beams.codebook import dft_directions
 from bscontrol.beams.jit import kernel
+from bscontrol.beams.multipath import estimate_paths
 from bscontrol.beams.samples import FLOORED, MISSING, READ, Kinds, Samples
 from bscontrol.training.plan import Plan, UserStatus
 from bscontrol.training.survey import Survey
 from hw_drivers.array import Array, Codes, Floats
 
 Verdicts = dict[int, tuple[UserStatus, str]]
+Stages = tuple[tuple[int | None, int], ...]
 
 _FALSE_ALARM = 1e-4
 _FALSE_ALARM_AT_ONE_LOOK = 1e-3
 _NOISE_ALLOWANCE = 10.0  # how far the true noise may be over the stated one
 _NOISE_ALLOWANCE_AT_ONE_LOOK = 3.0
 _FLAT = 0.25  # amplitudes' deviation over their mean; noise or random beams give 0.52
+_UNMISSABLE_SNR = 200.0
 _FAINT_SNR = 3.0  # on the best beam: the weakest user worth looking for
 # Each stage probes the most promising beams (None: a codebook's worth) a number of times.
 _STAGES = ((6, 3), (None, 1), (12, 2), (4, 6), (None, 1), (12, 2), (4, 8))
@@ -31,6 +34,7 @@ _STAGES = ((6, 3), (None, 1), (12, 2), (4, 6), (None, 1), (12, 2), (4, 8))
 NOT_ABOVE_NOISE = (
     "not above the noise on any beam: the user is blocked or too far, or noise_dbm is set too high"
 )
+_UNREACHABLE: tuple[UserStatus, str] = "unreachable", NOT_ABOVE_NOISE
 
 
 def screen(array: Array, samples: Samples) -> tuple[Verdicts, list[int]]:
@@ -55,38 +59,49 @@ def screen(array: Array, samples: Samples) -> tuple[Verdicts, list[int]]:
     return verdicts, doubtful
 
 
-def screen_at_one_look(array: Array, samples: Samples) -> Verdicts:
+def screen_at_one_look(survey: Survey) -> Verdicts:
     """The users to leave out when no further probes can be had."""
-    verdicts, doubtful = screen(array, samples)
-    return verdicts | _unheard(array, samples, doubtful)
+    verdicts, doubtful = screen(survey.task.array, survey.samples)
+    return verdicts | dict.fromkeys(_unheard(survey, doubtful), _UNREACHABLE)
 
 
-def admit(survey: Survey, beams: Codes, reserve: int) -> Plan[None]:
+def admit(survey: Survey, beams: Codes, reserve: int, stages: Stages = _STAGES) -> Plan[None]:
     """Screen the users after the first sweep, of `beams`, keeping `reserve` probes unspent."""
-    array, samples = survey.task.array, survey.samples
-    verdicts, doubtful = screen(array, samples)
-    if doubtful and survey.spare - reserve < math.prod(_STAGES[0]):
-        verdicts, doubtful = verdicts | _unheard(array, samples, doubtful), []
+    verdicts, doubtful = screen(survey.task.array, survey.samples)
     if not verdicts and not doubtful:
         return
     kept = survey.leave_out(verdicts)
     if doubtful:
-        lost = yield from _seek(survey, beams, [kept.index(place) for place in doubtful], reserve)
-        survey.leave_out(dict.fromkeys(lost, ("unreachable", NOT_ABOVE_NOISE)))
+        doubtful = [kept.index(place) for place in doubtful]
+        lost = yield from _seek(survey, beams, doubtful, reserve, stages)
+        survey.leave_out(dict.fromkeys(lost, _UNREACHABLE))
 
 
-def _seek(survey: Survey, swept: Codes, doubtful: list[int], reserve: int) -> Plan[list[int]]:
+def vanished(samples: Samples, promised: dict[int, float]) -> Verdicts:
+    """Of users with a `promised` SNR on their best beam, those deaf to a sweep aimed at them."""
+    summaries, verdicts = _summaries(samples), Verdicts()
+    for place, snr in promised.items():
+        read, _, peak, _, _ = summaries[place]
+        if snr > _UNMISSABLE_SNR and read >= 8 and not _stands_out(peak, read, 1.0, _FALSE_ALARM):
+            verdicts[place] = "unreachable", "its signal was lost during the round: train again"
+    return verdicts
+
+
+def _seek(
+    survey: Survey, swept: Codes, doubtful: list[int], reserve: int, stages: Stages
+) -> Plan[list[int]]:
     """Probe until each doubtful user stands out on some beam. Returns those who never do."""
     array, samples = survey.task.array, survey.samples
     pool = np.concatenate([swept, _between_codewords(survey)])
     levels = np.array([min(row[3], _allowance(array)) for row in _summaries(samples)]).clip(1)
     energy, looks = np.zeros((2, len(levels), len(pool)))
     chosen, heard = np.arange(len(swept)), np.zeros(len(levels), np.bool_)
-    for width, repeats in (*_STAGES, (0, 0)):
+    for width, repeats in (*stages, (0, 0)):
         read = samples.kinds == READ
-        power = np.where(read, samples.amplitudes**2 / levels[:, None], 1.0)
+        power = samples.amplitudes**2 / levels[:, None]
+        power = np.where(read, power, power.clip(max=1))
         np.add.at(energy.T, chosen, power.T)
-        np.add.at(looks.T, chosen, 1.0)
+        np.add.at(looks.T, chosen, (samples.kinds != MISSING).T)
         mean = np.maximum(energy / np.maximum(looks, 1), 1)
         surprise = looks * (mean - 1 - np.log(mean))  # −log of the chance of it in noise, at least
         heard |= surprise.max(axis=1) > math.log(len(pool) / _FALSE_ALARM)
@@ -98,8 +113,10 @@ def _seek(survey: Survey, swept: Codes, doubtful: list[int], reserve: int) -> Pl
         ranked = np.argsort(-odds[doubtful], axis=1, kind="stable")[:, : width or array.elements]
         promising = list(dict.fromkeys(ranked.T.ravel().tolist()))[: max(array.elements, 32)]
         chosen = np.repeat(promising, repeats)[: survey.spare - reserve]
-        if not len(chosen):
-            break
+        if len(chosen) < min(
+            len(promising) * repeats, 8
+        ):  # the budget is spent, so what there is must do
+            return _unheard(survey, doubtful)
         samples = yield from survey.sweep(pool[chosen], "confirm", 2 * survey.listed)
     return doubtful
 
@@ -112,15 +129,19 @@ def _between_codewords(survey: Survey) -> Codes:
     return array.quantize(np.angle(waves if response is None else waves * response.conj()))
 
 
-def _unheard(array: Array, samples: Samples, doubtful: list[int]) -> Verdicts:
-    verdicts: Verdicts = {}
-    summaries = _summaries(samples) if doubtful else []
+def _unheard(survey: Survey, doubtful: list[int]) -> list[int]:
+    """The doubtful users who have neither a beam that stands out, nor paths behind their level."""
+    unheard, summaries = [], _summaries(survey.samples)
     for place in doubtful:
         read, _, peak, level, _ = summaries[place]
-        noise = min(level, _allowance(array), _NOISE_ALLOWANCE_AT_ONE_LOOK)
-        if not _stands_out(peak, read, noise, _FALSE_ALARM_AT_ONE_LOOK):
-            verdicts[place] = "unreachable", NOT_ABOVE_NOISE
-    return verdicts
+        noise = min(level, _allowance(survey.task.array), _NOISE_ALLOWANCE_AT_ONE_LOOK)
+        if _stands_out(peak, read, noise, _FALSE_ALARM_AT_ONE_LOOK):
+            continue
+        # Random beams have no peak to show, but noise cannot be explained by a few paths.
+        samples = survey.samples.of([place])
+        if level < 2 or estimate_paths(survey.probes, samples)[0].noise > 0.6 * level:
+            unheard.append(place)
+    return unheard
 
 
 def _allowance(array: Array) -> float:
@@ -160,7 +181,7 @@ def _summarise(amplitudes: Floats, kinds: Kinds, summaries: Floats) -> None:
                 total, squares = total + amplitude, squares + amplitude * amplitude
             elif kind != MISSING:
                 floored, limits, room = floored + (kind == FLOORED), limits + 1, room + amplitude
-        mean = (total + 0.5 * room) / max(read + limits, 1)
+        mean = (total - peak + 0.5 * room) / max(read + limits - 1, 1)
         spread = np.sqrt(max(squares * read / total**2 - 1, 0.0)) if total > 0 else 0.0
         summaries[user, 0], summaries[user, 1], summaries[user, 2] = read, floored, peak * peak
         summaries[user, 3] = mean * mean * (4 / np.pi)

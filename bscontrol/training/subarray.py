@@ -6,17 +6,19 @@ import numpy as np
 
 from bscontrol.beams.codebook import Indices, dft_codebook, dft_directions, dft_neighbours
 from bscontrol.beams.gain import gains_from_iq, gains_from_rssi
+from bscontrol.beams.jit import kernel
 from bscontrol.beams.multipath import Estimate, Paths
 from bscontrol.beams.probes import search_probes
-from bscontrol.beams.samples import READ, Samples
+from bscontrol.beams.samples import READ, Kinds, Samples
 from bscontrol.beams.subarray import design_subarray
 from bscontrol.training.check import check
 from bscontrol.training.plan import Outcome, Plan, Sweep, Task, TaskError
 from bscontrol.training.proposals import channels_of, conclude, nobody_served, propose
-from bscontrol.training.screening import screen_at_one_look
+from bscontrol.training.screening import admit
 from bscontrol.training.survey import Survey
-from hw_drivers.array import Codes, Floats
+from hw_drivers.array import Array, Codes, Floats
 
+_SECOND_LOOK = ((1, 8),)  # at the best codeword of a user who might be only noise
 _CLEAR_SNR = 10.0  # of the sweep's mean power: from here up it is not mostly noise
 _LEAST_SHARE = 0.3  # of that power, which the best path holds if the beams are really narrow
 
@@ -25,7 +27,7 @@ def plan_subarray(task: Task, budget: int) -> Plan[Outcome]:
     array = task.array
     beams, probes = search_probes(array, task.response, True, 0)
     survey = Survey(task, probes, (yield Sweep(beams, task.users, "search")), budget - len(beams))
-    survey.leave_out(screen_at_one_look(array, survey.samples))
+    yield from admit(survey, beams, 1, _SECOND_LOOK)
     if not survey.users:
         return nobody_served(survey)
 
@@ -37,7 +39,7 @@ def plan_subarray(task: Task, budget: int) -> Plan[Outcome]:
     if len(retested) < survey.spare:
         codebook = dft_codebook(array, task.response)
         later = yield from survey.sweep(codebook[retested], "neighbours")
-        columns = np.searchsorted(retested, tests) + array.elements
+        columns = np.searchsorted(retested, tests) + swept.kinds.shape[1]
         if swept.phases is None:
             columns[:, 0] = best
         samples = swept.join(later)
@@ -47,16 +49,21 @@ def plan_subarray(task: Task, budget: int) -> Plan[Outcome]:
     estimates = single_paths(task, best, gains)
     codes = subarray_beam(survey, *directions_of(task, best), gains)
     proposals = yield from check(
-        survey, [propose(array, "subarray", codes, channels_of(estimates))]
+        survey, propose(array, {"subarray": codes}, channels_of(estimates))
     )
-    return conclude(survey, estimates, proposals, beams_are_narrow(swept, gains))
+    return conclude(survey, estimates, proposals, beams_are_narrow(array, swept, gains))
 
 
 def sweep_gains(task: Task, samples: Samples) -> tuple[Indices, Floats]:
     """Algorithm 1 on samples that begin with the codebook: each best codeword, and each gain."""
-    elements = task.array.elements
-    best = (samples.amplitudes * (samples.kinds == READ))[:, :elements].argmax(axis=1)
-    return best, _gains(task, samples, best, dft_neighbours(task.array).take(best, axis=0))
+    neighbours, users = dft_neighbours(task.array), len(samples.kinds)
+    if samples.kinds.shape[1] < len(neighbours):
+        raise ValueError(f"the codebook has {len(neighbours)} beams, and not all were swept")
+    best, powers = np.empty(users, np.intp), np.empty((users, neighbours.shape[1]))
+    _best_tests(samples.amplitudes, samples.kinds, neighbours, best, powers)
+    if samples.phases is not None:
+        return best, _gains(task, samples, best, neighbours[best])
+    return best, gains_from_rssi(task.array, best, powers, task.gain_samples, task.response)
 
 
 def directions_of(task: Task, best: Indices) -> tuple[Floats, Floats]:
@@ -82,7 +89,7 @@ def subarray_beam(survey: Survey, across: Floats, up: Floats, gains: Floats) -> 
     """Algorithm 2. More directions than elements is a TaskError."""
     task, started = survey.task, time.perf_counter()
     if task.offset_db:
-        gains = gains * 10 ** (np.array(survey.offsets_db()) / -20)
+        gains = gains / np.sqrt(survey.needs)
     try:
         return design_subarray(
             task.array,
@@ -99,9 +106,9 @@ def subarray_beam(survey: Survey, across: Floats, up: Floats, gains: Floats) -> 
         survey.design_seconds += time.perf_counter() - started
 
 
-def beams_are_narrow(swept: Samples, gains: Floats) -> bool:
+def beams_are_narrow(array: Array, swept: Samples, gains: Floats) -> bool:
     """False if most users hear the whole codebook, as they do through unknown element offsets."""
-    power = (swept.amplitudes**2 * (swept.kinds == READ)).mean(axis=1)
+    power = (swept.amplitudes**2 * (swept.kinds == READ))[:, : array.elements].mean(axis=1)
     clear = power > _CLEAR_SNR
     return bool(2 * (gains**2 < _LEAST_SHARE * power)[clear].sum() <= clear.sum())
 
@@ -117,3 +124,18 @@ def _gains(task: Task, samples: Samples, best: Indices, columns: Indices) -> Flo
     coherent = ((phases != 0) & (runs == runs[:, :1])).all(axis=1)
     from_iq = gains_from_iq(task.array, best, amplitudes * phases, task.gain_samples, task.response)
     return np.where(coherent, from_iq, gains)
+
+
+@kernel
+def _best_tests(
+    amplitudes: Floats, kinds: Kinds, neighbours: Indices, best: Indices, powers: Floats
+) -> None:
+    """Each user's strongest codeword, and the power read on it and on its neighbours."""
+    for user in range(len(best)):
+        best[user], peak = 0, 0.0
+        for beam in range(len(neighbours)):
+            if kinds[user, beam] == READ and amplitudes[user, beam] > peak:
+                best[user], peak = beam, amplitudes[user, beam]
+        for test in range(powers.shape[1]):
+            beam = neighbours[best[user], test]
+            powers[user, test] = amplitudes[user, beam] ** 2 * (kinds[user, beam] == READ)

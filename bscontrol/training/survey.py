@@ -1,5 +1,8 @@
 """A round's books: who is still in play, what they have measured, and the probes that are left."""
 
+import math
+from operator import truediv
+
 import numpy as np
 
 from bscontrol.beams.probes import Probes
@@ -21,6 +24,8 @@ class Survey:
         self.task = task
         self.everyone = self.users = readings.users
         self.left_out: dict[str, UserOutcome] = {}
+        self.needs = [need_of(task, user) for user in self.users]
+        self.probed = len(probes)
         self.spare = spare  # probes that may still be sent
         self.design_seconds = 0.0
         self._probes, self._samples = probes, samples_of(readings)
@@ -43,7 +48,8 @@ class Survey:
     @property
     def listed(self) -> int:
         """The fewest beams of a sweep that some user lists, or 0 if all report every beam."""
-        return int(min(filter(None, self.habits[:, LISTED].tolist()), default=0))
+        lengths = self.habits[:, LISTED].tolist()
+        return int(min(filter(None, lengths))) if any(lengths) else 0
 
     def sweep(self, beams: Codes, purpose: str, piece: int = 0) -> Plan[Samples]:
         """Probe the users in play, in sweeps of at most `piece` beams if that is given."""
@@ -57,6 +63,7 @@ class Survey:
 
     def record(self, beams: Codes, readings: Readings) -> Samples:
         samples = samples_of(_of_users(readings, self.users), self.habits)
+        self.probed += len(beams)
         self._unjoined.append((beams, samples))
         return samples
 
@@ -68,10 +75,12 @@ class Survey:
                 self.left_out[self.users[place]] = UserOutcome(self.users[place], status, reason)
             self._samples = self.samples.of(kept)
             self.users = tuple(self.users[place] for place in kept)
+            self.needs = [self.needs[place] for place in kept]
         return kept
 
-    def offsets_db(self) -> list[float]:
-        return [self.task.offset_db.get(user, 0.0) for user in self.users]
+    def minima(self, snrs: list[list[float]]) -> list[float]:
+        """For each beam, the least of its users' linear SNRs (C, K) over their needs."""
+        return [min(map(truediv, row, self.needs)) for row in snrs]
 
     def _join(self) -> None:
         if not self._unjoined:
@@ -81,6 +90,11 @@ class Survey:
         for _, samples in self._unjoined:
             self._samples = self._samples.join(samples)
         self._unjoined.clear()
+
+
+def need_of(task: Task, user: str) -> float:
+    """How many times the others' SNR this user needs."""
+    return math.pow(10, task.offset_db[user] / 10) if user in task.offset_db else 1.0
 
 
 def samples_of(readings: Readings, habits: Floats | None = None) -> Samples:
