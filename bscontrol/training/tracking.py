@@ -20,8 +20,7 @@ from bscontrol.beams.samples import MISSING, READ, Samples
 from bscontrol.beams.waves import energy
 from bscontrol.training.check import measured_snr
 from bscontrol.training.plan import Outcome, Plan, Sweep, Task, UserOutcome
-from bscontrol.training.proposals import _strongest_path as strongest_path
-from bscontrol.training.proposals import decibels
+from bscontrol.training.proposals import decibels, strongest_path
 from bscontrol.training.screening import screen
 from bscontrol.training.survey import samples_of
 from hw_drivers.array import Array, Codes, Complexes, Floats
