@@ -15,6 +15,8 @@ let running = new AbortController();
 
 export function connect() {
   running.abort();
+  // At once, or a quick click could still reach the cell that has just been left.
+  if (state.cellNames.length) enterAskedCell();
   if (document.hidden) return;
   running = new AbortController();
   stayConnected(running.signal);
@@ -58,7 +60,8 @@ async function attempt(outer) {
   };
   try {
     heard();
-    await chooseCell(signal);
+    update({ cellNames: (await get("v1/cells", signal)).map((cell) => cell.name) });
+    enterAskedCell();
     const stream = await subscribe(state.name, signal);
     await snapshot(signal);
     await Promise.all([refresh(signal), refreshSimulated(signal)]);
@@ -79,12 +82,10 @@ async function attempt(outer) {
   }
 }
 
-async function chooseCell(signal) {
-  const cellNames = (await get("v1/cells", signal)).map((cell) => cell.name);
+function enterAskedCell() {
   const asked = new URLSearchParams(location.hash.slice(1)).get("cell");
-  const name = cellNames.includes(asked) ? asked : cellNames[0];
+  const name = state.cellNames.includes(asked) ? asked : state.cellNames[0];
   if (name !== state.name) enterCell(name);
-  update({ cellNames });
 }
 
 async function snapshot(signal) {

@@ -88,7 +88,7 @@ function numberInput(name, most, submit) {
   input.addEventListener("blur", () => (editing = false));
   input.addEventListener("change", async () => {
     if (!input.reportValidity()) return;
-    // A held arrow key changes the value again before the first is answered.
+    // A held arrow key changes the value again before the answer: the loop sends that too.
     if (input.hasAttribute("aria-busy")) return;
     for (let sent; sent !== input.value && input.validity.valid;) {
       sent = input.value;
