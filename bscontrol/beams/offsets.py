@@ -12,6 +12,8 @@ import numpy as np
 from bscontrol.beams.waves import energy, strongest_wave
 from hw_drivers.array import Array, Complexes, Floats
 
+_GAIN_VARIANCE = 0.05  # of amplitudes 2 dB apart: more unevenness is put down to reflections
+
 
 def views_of(array: Array, channels: Complexes, directions: Floats) -> Complexes:
     """Views (K, N) of mean power 1, from channels (K, N) and their direct paths' φ (K, 2)."""
@@ -48,7 +50,8 @@ def merge_views(array: Array, views: Complexes, errors: Floats) -> tuple[Complex
     if len(views) > 1:
         variance = (weights * np.abs(spectra - merged) ** 2).sum() / (len(views) - 1) / 2
     else:  # unequal elements raise the whole spectrum, and reflections stand out of it
-        variance = np.maximum(ripple - np.median(ripple), 0).sum()
+        floor = min(float(np.median(ripple)), _GAIN_VARIANCE / array.elements)
+        variance = np.maximum(ripple - floor, 0).sum()
     variance = max(variance, 0.5 / (1 / (errors + 1e-12)).sum())
     response = np.fft.ifft2(merged.reshape(array.rows, -1), norm="forward").ravel() * phases
     return response, float(np.sqrt(variance))

@@ -20,27 +20,17 @@ class Waves:
     rest: Complexes  # (N,): what no wave explains
 
 
-def split_waves(
-    array: Array, channel: Complexes, response: Complexes | None, most: int, least_energy: float
-) -> Waves:
-    """One to `most` waves of a channel (N,), seen through the element `response`.
-
-    A wave after the first needs at least `least_energy`, in the units of ‖channel‖².
-    """
+def split_waves(array: Array, channel: Complexes, response: Complexes | None, count: int) -> Waves:
+    """`count` waves of a channel (N,), seen through the element `response`."""
     seen = np.ones(array.elements, np.complex128) if response is None else response.conj()
-    directions, parts = np.zeros((most, 2)), np.zeros((most, array.elements), np.complex128)
-    rest, count = channel, 0
-    while count < most:
-        directions[count], parts[count] = strongest_wave(array, rest, seen)
-        if count and energy(parts[count]) <= least_energy:
-            break
-        rest = rest - parts[count]
-        count += 1
-        for index in range(count if count > 1 else 0):
+    directions, parts = np.zeros((count, 2)), np.zeros((count, array.elements), np.complex128)
+    rest = channel
+    for newest in range(count):
+        for index in (newest, *range(newest + 1)):
             rest = rest + parts[index]
             directions[index], parts[index] = strongest_wave(array, rest, seen)
             rest = rest - parts[index]
-    order = np.argsort(-energy(parts[:count]))
+    order = np.argsort(-energy(parts))
     return Waves(directions[order], parts[order], rest)
 
 

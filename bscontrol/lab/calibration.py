@@ -1,7 +1,7 @@
 """A calibrated array beside an ideal one, and beside the same array left uncalibrated.
 
 All three serve the same groups with `auto`. Each is scored on its own true channels, against its
-own bound, so the figures show what the controller loses and not what weak elements do.
+own bound. Uneven gains raise the gap a little for any phase-only beam, as the bound can use them.
 """
 
 from dataclasses import dataclass

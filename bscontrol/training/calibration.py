@@ -27,7 +27,7 @@ _GOOD_ERROR = 0.005  # of a channel's power: about 3° an element
 _USABLE_ERROR = 0.15
 _AIMED_SNR = 16.0  # above this, a reading says no more about the elements
 _ANGLE_TOLERANCE_DEG = 5.0
-_MOST_UNCERTAINTY_DEG = 20.0
+_MOST_UNCERTAINTY_DEG = 15.0  # one user with no direct path at all shows about 22°
 _DEAD_GAIN = 0.3  # of the median element's
 
 
@@ -64,9 +64,9 @@ def calibrate(task: Task, references: Sequence[Reference]) -> Plan[ElementErrors
     response, uncertainty = merge_views(array, views[kept], errors[kept])
     if np.degrees(uncertainty) > _MOST_UNCERTAINTY_DEG:
         raise TaskError(
-            f"the offsets would be uncertain by {np.degrees(uncertainty):.0f}°, because "
-            "reflections are too strong beside the direct path: add users at other angles, or "
-            "move them into clear sight"
+            f"the offsets would be uncertain by {np.degrees(uncertainty):.0f}° or more, from "
+            "strong reflections, a weak signal or very uneven elements: add users at other "
+            "angles, close by and in clear sight"
         )
     return _normalised(response, uncertainty, tuple(survey.users[place] for place in kept))
 

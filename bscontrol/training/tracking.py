@@ -36,6 +36,7 @@ _MOST_MISSES = 3  # updates in a row without a report
 _ALARM_SHARE, _ALARM_NOISE = 0.15, 1.6  # of an amplitude: 1.3 dB, and over 2σ of the noise
 _CONFIRMATIONS = 4
 _SCOUTS = 4
+_LOUD = 5.0  # a mean power on the scouts that noise gives once in 300,000 looks
 _FIRST_LOOK, _SLOWEST_LOOK = 4, 20  # updates
 _CODEBOOK_EVERY = 4  # looks
 _LONGEST_HOLD_OFF = 640  # updates
@@ -196,8 +197,7 @@ class Tracker:
 
         served = len(self._served)
         if awaited:
-            verdicts, doubtful = screen(array, samples.of(list(range(served, len(users)))))
-            state.recalled = len(verdicts) + len(doubtful) < len(awaited)
+            state.recalled = _is_back(array, awaited, samples.of(list(range(served, len(users)))))
         channels = _channels(array, state.trails)
         surplus = samples.amplitudes[:served, :_SCOUTS] - _predict(array, channels, scouts)
         surplus *= samples.kinds[:served, :_SCOUTS] == READ
@@ -252,6 +252,18 @@ def _sweep(beams: Codes, users: tuple[str, ...], purpose: str, piece: int) -> Pl
         readings = yield Sweep(beams[start:][:size], users, purpose)
         samples = samples.join(samples_of(readings, habits))
     return samples
+
+
+def _is_back(array: Array, users: list[UserOutcome], samples: Samples) -> bool:
+    """Whether some user would no longer be left out for the reason that it was."""
+    verdicts, doubtful = screen(array, samples)
+    loud = np.mean(samples.amplitudes[:, :_SCOUTS] ** 2, axis=1) > _LOUD
+    return any(
+        (samples.kinds[place] != MISSING).any()
+        if user.status == "silent"
+        else place not in verdicts and (loud[place] or place not in doubtful)
+        for place, user in enumerate(users)
+    )
 
 
 def _channels(array: Array, trails: list[Trail]) -> Complexes:

@@ -19,7 +19,7 @@ _GOOD_ERROR = 0.01
 _MOST_PROBES = 16  # per element
 _HARMLESS = 0.1  # of the channel's power: under half a dB
 _PHASE_OVER_AMPLITUDE = 5.0
-_VISIBLE_PATH, _DOMINANT_PATH = 0.4, 0.6  # of the channel's power
+_DOMINANT_PATH = 0.6  # of the channel's power
 
 # What each sign of (across, up) means, and what undoes it.
 _MIRRORS = {
@@ -52,7 +52,7 @@ def check_geometry(task: Task, reference: Reference) -> Plan[list[Finding]]:
     # With 1 bit, a channel and its conjugate read the same.
     options = [channel, channel.conj()] if array.bits == 1 else [channel]
     most = min(max(array.elements // 8, 2), array.elements // 2, 4)
-    splits = [split_waves(array, option, response, most, 0.0) for option in options]
+    splits = [split_waves(array, option, response, most) for option in options]
     waves = max(splits, key=lambda split: float(energy(split.parts[0])))
     share = float(energy(waves.parts[0]) / energy(channel))
 
@@ -61,7 +61,7 @@ def check_geometry(task: Task, reference: Reference) -> Plan[list[Finding]]:
         and 1 - share > _PHASE_OVER_AMPLITUDE * _unevenness(channel, response) + error
     )
     offsets = _offsets(share, response is not None) if bent else None
-    if offsets and share < _VISIBLE_PATH:
+    if offsets and share < _DOMINANT_PATH:
         return [skipped("direction", "The offsets hide it."), offsets]
     sound = ok("offsets", f"One path carries {share:.0%} of the signal, and no offsets show.")
     return [_direction(array, waves, share, reference), offsets or sound]
@@ -113,5 +113,6 @@ def _direction(array: Array, waves: Waves, share: float, reference: Reference) -
     return problem(
         "direction",
         reads,
-        "Check the stated angle, that the user is in clear sight, and the cell's spacing and rows.",
+        "Check the stated angle, that the user is in clear sight, and the cell's spacing and rows. "
+        "If those are right, the elements have offsets: run `bscontrol calibrate`.",
     )
