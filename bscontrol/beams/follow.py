@@ -7,6 +7,7 @@ held near their last values by a prior. Path phases can turn freely between two 
 fit is tried again from other phases.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -44,10 +45,13 @@ class Trail(NamedTuple):
         return self.gains @ self.parts
 
     def strongest_path(self) -> Paths:
-        sizes = np.hypot(self.paths[:, 0], self.paths[:, 1]) * np.abs(self.gains[: len(self.paths)])
-        table = self.paths[np.argsort(-sizes)[:1]]
-        table[:, :2] = sizes.max(initial=0), 0
-        return Paths(table)
+        rows = [
+            [math.hypot(re, im) * abs(gain), 0.0, across, up]
+            for (re, im, across, up), gain in zip(
+                self.paths.tolist(), self.gains.tolist(), strict=False
+            )
+        ]
+        return Paths(np.array([max(rows)]) if rows else self.paths)
 
 
 def start_trail(

@@ -7,7 +7,8 @@ An update does as little as it can:
 What a refit cannot explain is a case for a full round.
 """
 
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -51,21 +52,37 @@ class Update:
     users: tuple[UserOutcome, ...]
 
 
-@dataclass(slots=True)
+@dataclass
 class _State:
-    """Arrays have an entry per served user, and are replaced rather than written to."""
+    """Sequences have an entry per served user, and are replaced rather than written to."""
 
     codes: Codes
     trails: list[Trail]
-    users: list[UserOutcome]
     levels: Floats  # the amplitude that the serving beam should read
     misses: Floats
+    paths: list[tuple[float | None, float | None, float | None]]  # angle, elevation and SNR
+    predicted_db: list[float | None]
+    measured_db: list[float | None]
     age: int = 0
     restless: int = 0  # updates that will follow without waiting for an alarm
     piece: int = 0  # the longest sweep that everyone reports whole; 0: any
     looks: int = 0
     next_look: int = _FIRST_LOOK
     recalled: bool = False  # a left-out user was heard
+
+    def count_misses(self, samples: Samples) -> None:
+        self.misses = (self.misses + 1) * (samples.kinds == MISSING).all(axis=1)
+
+    def note_measured(self, samples: Samples) -> None:
+        """The samples' first beam is the serving one."""
+        snrs = map(measured_snr, samples.amplitudes[:, :1].tolist(), samples.kinds[:, :1].tolist())
+        self.measured_db = [None if snr is None else decibels(snr) for snr in snrs]
+
+    def settle_on(self, codes: Codes, predicted: Floats, samples: Samples) -> None:
+        """Serve `codes`, whose amplitudes are `predicted`, and read first in the samples."""
+        self.codes, self.levels = codes, _levels(predicted, samples)
+        self.predicted_db = [decibels(value**2 - NOISE_LIFT) for value in predicted.tolist()]
+        self.note_measured(samples)
 
 
 class Tracker:
@@ -100,14 +117,22 @@ class Tracker:
         codes = outcome.chosen.codes if outcome.chosen else np.zeros(array.elements, np.int16)
         snrs_db = np.array([(u.predicted_snr_db, u.measured_snr_db) for u in served], np.float64)
         predicted, measured = np.sqrt(10 ** (snrs_db.reshape(-1, 2).T / 10) + NOISE_LIFT)
-        levels = _reconciled(predicted, measured)
-        self._state: _State = _State(codes, trails, served, levels, np.zeros(len(served)))
+        self._state: _State = _State(
+            codes,
+            trails,
+            _reconciled(predicted, measured),
+            np.zeros(len(served)),
+            [(user.angle_deg, user.elevation_deg, user.path_snr_db) for user in served],
+            [user.predicted_snr_db for user in served],
+            [user.measured_snr_db for user in served],
+        )
         if previous and self._follows and not previous._state.recalled:
             self._state.restless = _RESTLESS_UPDATES
 
     def update(self) -> Plan[Update]:
         """One step. A plan that is closed early leaves the tracker as it was."""
-        state = replace(self._state, age=self._state.age + 1)
+        state = copy(self._state)
+        state.age += 1
         retrain = False
         if self._served and (state.restless or (yield from self._watch(state))):
             retrain = not (self._follows and (yield from self._follow(state)))
@@ -117,24 +142,23 @@ class Tracker:
 
         moved = state.codes is not self._state.codes
         self._state = state
-        news = dict(zip(self._served, state.users, strict=True))
-        users = tuple(news.get(user.id, user) for user in self._everyone)
-        return Update(state.codes if moved else None, retrain, users)
+        return Update(state.codes if moved else None, retrain, self._describe(state))
 
     def _watch(self, state: _State) -> Plan[bool]:
         """Whether anyone's reading of the serving beam has changed."""
         samples = yield from _sweep(state.codes[None], self._served, "watch", 0)
-        self._note(state, samples)
+        state.count_misses(samples)
+        state.note_measured(samples)
         change = _change(samples, state.levels)
-        if 1 < change.max() < 2:  # noise or rounding may be speaking
+        if 1 < change < 2:  # noise or rounding may be speaking
             again = np.tile(state.codes, (_CONFIRMATIONS, 1))
             samples = yield from _sweep(again, self._served, "watch", state.piece)
             change = _change(samples, state.levels)
-        return bool(change.max() > 1)
+        return change > 1
 
     def _follow(self, state: _State) -> Plan[bool]:
         """Refit the channels, and take a better beam if the air confirms it. False: lost."""
-        array, alarmed = self._array, not state.restless
+        array = self._array
         count = min(
             max(unknowns(array, trail) for trail in state.trails) + _SPARE_PROBES, _MOST_PROBES
         )
@@ -153,9 +177,10 @@ class Tracker:
         ]
         channels = _channels(array, state.trails)
         predicted = _predict(array, channels, state.codes)
-        state.levels = _reconciled(predicted, _amplitudes(samples, predicted)[:, 0])
-        self._describe(state, predicted)
-        self._note(state, samples, count_misses=not alarmed)
+        state.settle_on(state.codes, predicted, samples)
+        state.paths = [strongest_path(array, trail.strongest_path()) for trail in state.trails]
+        if state.restless:  # there was no watch to count them
+            state.count_misses(samples)
         if (
             max(trail.unexplained for trail in state.trails) > _MOST_UNEXPLAINED
             or (energy(channels) < _DEEPEST_FADE * self._trained).any()
@@ -173,11 +198,9 @@ class Tracker:
 
     def _check(self, state: _State, codes: Codes, promised: Floats) -> Plan[bool]:
         samples = yield from _sweep(codes[None], self._served, "check", 0)
-        levels = _reconciled(promised, _amplitudes(samples, promised)[:, 0])
+        levels = _levels(promised, samples)
         if (samples.kinds != MISSING).any() and self._worst(levels) > self._worst(state.levels):
-            state.codes, state.levels = codes, levels
-            self._describe(state, promised)
-            self._note(state, samples, count_misses=False)
+            state.settle_on(codes, promised, samples)
         return bool(self._worst(levels + 1) > _BROKEN_PROMISE * self._worst(promised))
 
     def _look(self, state: _State) -> Plan[bool]:
@@ -207,33 +230,21 @@ class Tracker:
     def _worst(self, amplitudes: Floats) -> float:
         return float((amplitudes * self._scales).min())
 
-    def _describe(self, state: _State, predicted: Floats) -> None:
-        """Put the trails, and the serving beam's predicted amplitudes, in the users' records."""
-        state.users = [
-            UserOutcome(
-                user,
-                "served",
-                None,
-                *strongest_path(self._array, trail.strongest_path()),
-                decibels(amplitude**2 - NOISE_LIFT),
-            )
-            for user, trail, amplitude in zip(
-                self._served, state.trails, predicted.tolist(), strict=True
-            )
-        ]
-
-    def _note(self, state: _State, samples: Samples, count_misses: bool = True) -> None:
-        """Record the samples' first beam as the serving beam's, and who was absent."""
-        if count_misses:
-            state.misses = (state.misses + 1) * (samples.kinds == MISSING).all(axis=1)
-        amplitudes, kinds = samples.amplitudes[:, :1].tolist(), samples.kinds[:, :1].tolist()
-        snrs = map(measured_snr, amplitudes, kinds)
-        state.users = [
-            replace(user, measured_snr_db=None if snr is None else decibels(snr))
+    def _describe(self, state: _State) -> tuple[UserOutcome, ...]:
+        news = {
+            user: UserOutcome(user, "served", None, *path, predicted, measured)
             if misses < _MOST_MISSES
-            else UserOutcome(user.id, "silent", "its reports have stopped")
-            for user, snr, misses in zip(state.users, snrs, state.misses.tolist(), strict=True)
-        ]
+            else UserOutcome(user, "silent", "its reports have stopped")
+            for user, path, predicted, measured, misses in zip(
+                self._served,
+                state.paths,
+                state.predicted_db,
+                state.measured_db,
+                state.misses.tolist(),
+                strict=True,
+            )
+        }
+        return tuple([news.get(user.id, user) for user in self._everyone])
 
 
 def warm_up() -> None:
@@ -275,17 +286,22 @@ def _predict(array: Array, channels: Complexes, codes: Codes) -> Floats:
     return np.asarray(np.sqrt(np.abs(channels.conj() @ array.weights(codes).T) ** 2 + NOISE_LIFT))
 
 
-def _amplitudes(samples: Samples, expected: Floats) -> Floats:
-    """(K, P): NaN if missing, and what is `expected` (K,) where an upper limit allows that."""
-    amplitudes, kinds = samples.amplitudes, samples.kinds
-    limited = np.where(kinds == MISSING, np.nan, np.minimum(amplitudes, expected[:, None]))
-    return np.where(kinds == READ, amplitudes, limited)
+def _surprises(samples: Samples, expected: Floats) -> Floats:
+    """Amplitudes (K, P) less those `expected` (K,). 0 if missing, or if an upper limit allows."""
+    surprises, kinds = samples.amplitudes - expected[:, None], samples.kinds
+    return np.asarray(surprises * ((kinds == READ) | ((kinds != MISSING) & (surprises < 0))))
 
 
-def _change(samples: Samples, levels: Floats) -> Floats:
-    """How far the mean reading (K,) is from its level, in units of what raises an alarm."""
-    changes = np.nan_to_num(_amplitudes(samples, levels) - levels[:, None])
-    return np.asarray(np.abs(changes.mean(axis=1)) / np.hypot(_ALARM_SHARE * levels, _ALARM_NOISE))
+def _change(samples: Samples, levels: Floats) -> float:
+    """The furthest that a user's mean reading is from its level; 1 raises an alarm."""
+    totals = np.abs(_surprises(samples, levels).sum(axis=1))
+    margins = np.hypot(_ALARM_SHARE * levels, _ALARM_NOISE)
+    return float((totals / margins).max() / samples.kinds.shape[1])
+
+
+def _levels(predicted: Floats, samples: Samples) -> Floats:
+    """What the samples' first beam should read from now on."""
+    return _reconciled(predicted, predicted + _surprises(samples, predicted)[:, 0])
 
 
 def _reconciled(predicted: Floats, measured: Floats) -> Floats:
