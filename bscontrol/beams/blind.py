@@ -18,8 +18,9 @@ from bscontrol.beams.samples import MISSING, READ, ROUNDING, Samples
 
 _Matrix = NDArray[Any]
 
-_SPECTRAL_STEPS = 15
+_SPECTRAL_STEPS = 20
 _MAX_STEPS = 80
+_LARGEST_SIGNAL = 100.0  # keeps a search that has failed finite
 _DAMPING = 0.7
 _MODEL_ERROR = 1e-4  # of the mean power: the least noise that is assumed
 _USERS_AT_ONCE = 64  # bounds the memory
@@ -29,17 +30,13 @@ def estimate_blind(probes: Probes, samples: Samples) -> list[Estimate]:
     """Each user's channel. It takes about 3·N probes that differ freely, and more in noise."""
     if samples.amplitudes.shape[1] != len(probes) or not len(probes):
         raise ValueError(f"{len(probes)} probes need a reading each, and there must be some")
-    # In the eigenvectors' basis the probes' matrix has orthogonal columns, of energy `strengths`.
-    strengths, basis = np.linalg.eigh(probes.weights.T @ probes.weights.conj())
-    strengths = np.maximum(strengths, 1e-6 * strengths[-1] + 1e-20)
-    sensing = probes.weights.conj() @ basis
-
-    estimates = []
+    sensing, estimates = _Sensing(probes), []
     users = list(range(len(samples.amplitudes)))
     for first in users[::_USERS_AT_ONCE]:
-        retrieval = _Retrieval(sensing, strengths, samples.of(users[first:][:_USERS_AT_ONCE]))
-        coordinates, errors, noises = retrieval.solve()
-        channels = (coordinates @ basis.T).astype(np.complex128) * retrieval.scale
+        retrieval = _Retrieval(sensing, samples.of(users[first : first + _USERS_AT_ONCE]))
+        found, errors, noises = retrieval.solve()
+        channels = np.zeros((len(found), probes.array.elements), np.complex128)
+        channels[:, sensing.live] = found * retrieval.scale
         if probes.response is not None:
             channels *= probes.response.conj()
         for channel, error, noise in zip(channels, errors, noises, strict=True):
@@ -48,11 +45,36 @@ def estimate_blind(probes: Probes, samples: Samples) -> list[Estimate]:
     return estimates
 
 
+class _Sensing:
+    """The probes as a linear map from channels (K, N) to signals (K, P), less dead elements."""
+
+    def __init__(self, probes: Probes) -> None:
+        energy = np.abs(probes.weights[0]) ** 2
+        self.live = energy > 0.01 * energy.mean()
+        self._weights = probes.weights[:, self.live]
+        self._forward = self._weights.conj().T
+        gram = self._forward @ self._weights
+        self.probes, elements = self._weights.shape
+        ridge = 1e-3 * float(gram.trace().real) / elements
+        self._inverse = np.linalg.inv(gram + ridge * np.eye(elements)).astype(np.complex64)
+        trace = float(self._inverse.trace().real)
+        self.rank = elements - ridge * trace
+        self.unseen = max(1 - self.rank / elements - 0.005, 0.0)  # of a channel, by any probe
+        self.noise_gain = trace - ridge * float((np.abs(self._inverse) ** 2).sum())
+        self.power = elements / float(energy.sum())  # of a channel that reads 1 on random probes
+
+    def signals(self, channels: _Matrix) -> _Matrix:
+        return np.asarray(channels @ self._forward)
+
+    def least_squares(self, signals: _Matrix) -> _Matrix:
+        return np.asarray(signals @ self._weights @ self._inverse)
+
+
 class _Retrieval:
     """Some users' samples, scaled to a mean power of 1. Every per-user value is a column (K, 1)."""
 
-    def __init__(self, sensing: _Matrix, strengths: _Matrix, samples: Samples) -> None:
-        self.sensing, self.adjoint, self.strengths = sensing.T, sensing.conj(), strengths
+    def __init__(self, sensing: _Sensing, samples: Samples) -> None:
+        self.sensing = sensing
         self.read = samples.kinds == READ
         self.limited = ~self.read & (samples.kinds != MISSING)
         power = samples.amplitudes**2 * np.where(self.read, 1.0, 0.25)
@@ -63,50 +85,56 @@ class _Retrieval:
         self.rounding = 2 * samples.habits[:, [ROUNDING]].astype(np.float32) * self.amplitudes**2
         self.runs = samples.runs
         self.phases = None if samples.phases is None else samples.phases.conj().astype(np.complex64)
-        # The variance of an element: random probes read their sum, and aimed ones read more.
-        self.prior = np.float32(len(sensing) / strengths.sum())
 
     def solve(self) -> tuple[_Matrix, _Matrix, _Matrix]:
-        """The channels in the eigenvectors' basis, their relative errors, and the noise powers."""
-        probes, elements = self.adjoint.shape
-        noise = self.stated
+        """The channels, their relative errors, and the noise powers over the stated ones."""
+        sensing, noise = self.sensing, self.stated
         guess, doubt = self._spectral_start(), np.full_like(noise, 0.7)
-        seen, variance, channels = None, None, np.zeros((len(noise), elements), np.complex64)
+        seen, variance = self._signals(guess, doubt, noise)
+        channels, signals = np.zeros((len(noise), sensing.live.sum()), np.complex64), guess.copy()
+        moving = np.ones(len(noise), np.bool_)
         for step in range(_MAX_STEPS):
-            new_seen, new_variance = self._signals(guess, doubt, noise)
-            if seen is None or variance is None:
-                seen, variance = new_seen, new_variance
-            else:
-                seen += _DAMPING * (new_seen - seen)
-                variance += _DAMPING * (new_variance - variance)
-
-            gain = 1 / (self.strengths + variance / self.prior)
-            before, channels = channels, (seen @ self.adjoint) * gain
-            signals = channels @ self.sensing
-            share = np.clip(_total(self.strengths * gain) / probes, 1e-6, 0.98)
+            error = variance * sensing.noise_gain
+            trust = sensing.power / (sensing.power + error)
+            before = channels.copy()
+            channels[moving] = trust[moving] * sensing.least_squares(seen[moving])
+            signals[moving] = sensing.signals(channels[moving])
+            share = np.clip(trust * (sensing.rank / sensing.probes), 1e-6, 0.98)
             guess, doubt = (signals - share * seen) / (1 - share), variance * share / (1 - share)
 
-            power = _total(np.abs(channels) ** 2) + 1e-20
-            error = _total(variance * gain)
-            measured = self._measure_noise(guess, doubt)
-            if step >= _MAX_STEPS // 2:  # earlier, a slow start would pass for noise
-                noise = noise + 0.3 * (np.maximum(measured, self.stated) - noise)
-            settled = _total(np.abs(channels - before) ** 2) < 1e-3 * error
-            if (settled & (measured < 2 * noise)).all():
+            guess /= np.maximum(np.abs(guess) / _LARGEST_SIGNAL, 1)
+            measured = np.maximum(self._measure_noise(guess, doubt), self.stated)
+            late = step >= _MAX_STEPS // 2  # earlier, a slow start would pass for noise, or an end
+            if late:
+                noise = noise + 0.3 * moving[:, None] * (measured - noise)
+            settled = _total(np.abs(channels - before) ** 2) < 1e-3 * trust * error
+            moving &= ~(settled & (measured < 2 * noise) & (late | (trust > 0.8)))[:, 0]
+            if not moving.any():
                 break
-        unexplained = np.maximum(measured, self.stated) * self.scale**2
-        return channels, (error / (power + error))[:, 0], unexplained[:, 0]
+            new_seen, new_variance = self._signals(guess, doubt, noise)
+            pace = np.float32(_DAMPING) * moving[:, None]
+            seen, variance = (
+                seen + pace * (new_seen - seen),
+                variance + pace * (new_variance - variance),
+            )
+        error = trust * error + sensing.unseen * sensing.power
+        power = _total(np.abs(channels) ** 2)
+        return channels, (error / (power + error))[:, 0], (measured * self.scale**2)[:, 0]
 
     def _spectral_start(self) -> _Matrix:
         """Signals of the channel that the strong probes share and the weak ones lack."""
         power = self.amplitudes**2 * np.where(self.read, 1, 0.25).astype(np.float32)
-        votes = np.where(self.read | self.limited, (power - 1) / (power + 0.5), 0) + 2
+        votes = np.where(self.read | self.limited, (power - 1) / (power + 0.5), 0) + 0.8
         signals = self.amplitudes.astype(np.complex64)
         if self.phases is not None:
             signals = np.where(self.phases != 0, signals * self.phases, signals)
-        for _ in range(3 * _SPECTRAL_STEPS):
-            signals = ((votes * signals) @ self.adjoint / self.strengths) @ self.sensing
-            signals /= np.sqrt(_mean(np.abs(signals) ** 2)) + 1e-20
+        earlier = np.zeros_like(signals)
+        for _ in range(_SPECTRAL_STEPS):  # power iteration, with momentum
+            ahead = (
+                self.sensing.signals(self.sensing.least_squares(votes * signals)) - 0.4 * earlier
+            )
+            size = np.sqrt(_mean(np.abs(ahead) ** 2)) + 1e-20
+            earlier, signals = signals / size, ahead / size
         return 0.55 * signals
 
     def _signals(self, guess: _Matrix, doubt: _Matrix, noise: _Matrix) -> tuple[_Matrix, _Matrix]:
@@ -129,7 +157,9 @@ class _Retrieval:
         scatter = np.where(self.read, scatter, kept * spread)
 
         pull = doubt / spread
-        learnt = np.clip(_mean(pull * (1 - scatter / spread)), 0.02 * _mean(pull), 0.9999)
+        # If only a few samples teach anything, the least value keeps them from overshooting.
+        least = _mean(pull) * max(0.6 * self.sensing.rank / self.sensing.probes, 0.02)
+        learnt = np.clip(_mean(pull * (1 - scatter / spread)), least, 0.9999)
         return guess + pull * (received - guess) / learnt, doubt * (1 - learnt) / learnt
 
     def _with_phases(self, guess: _Matrix, spread: _Matrix, heading: _Matrix) -> _Matrix:

@@ -177,7 +177,9 @@ def _floor_dbm(rssi: Floats) -> float:
         if value > highest:
             highest = value
         ties += value == lowest
-    return lowest if len(rssi) >= _FEWEST_TO_JUDGE and ties >= 4 and highest > lowest else -np.inf
+    # Readings that hardly vary have equal minima too, but they neither spread far nor mostly tie.
+    spread = highest - lowest >= (3 if 2 * ties >= len(rssi) else 9)
+    return lowest if len(rssi) >= _FEWEST_TO_JUDGE and ties >= 4 and spread else -np.inf
 
 
 @inner

@@ -25,10 +25,10 @@ _RANDOM_BEAMS = 32
 _BLIND_PROBES = 5  # per element
 _CHECK_RESERVE = 3  # probes: one for each candidate
 _MOST_CHECKS = 3
-_AIMED_BEAMS = 20
+_AIMED_BEAMS = 26
 _MOST_STEPS = 5
 _WORTH_A_SHARE = 0.4  # a doubt that would not cause a sweep, but joins one
-_GROWTH = 1.5  # of each further step
+_GROWTH = 1.25  # of each further step
 
 
 def plan_adaptive(method: str, task: Task, budget: int) -> Plan[Outcome]:
@@ -42,7 +42,7 @@ def plan_adaptive(method: str, task: Task, budget: int) -> Plan[Outcome]:
 
     beliefs = training.beliefs
     beliefs.update()
-    doubted: list[int] = []
+    doubted = survey.listing()  # a short list shows one path, and gives no sign of others
     for checks in range(1, _MOST_CHECKS + 1):
         yield from training.refine(doubted, distrust_paths=checks == _MOST_CHECKS)
         if not survey.users:
@@ -114,9 +114,7 @@ class _Training:
     def _step(self, targets: list[int]) -> Plan[None]:
         """Aim a sweep at these users, as far as the budget allows, and estimate them anew."""
         survey, beliefs, task = self.survey, self.beliefs, self.survey.task
-        usual = max(
-            _AIMED_BEAMS, min(5 * len(targets), 256), task.array.elements // 2 * beliefs.blind
-        )
+        usual = max(_AIMED_BEAMS, min(5 * len(targets), 256), task.array.elements * beliefs.blind)
         count = min(round(usual * _GROWTH**self._steps), survey.spare - self.reserve)
         self._steps += 1
         if count > 0:

@@ -47,7 +47,7 @@ class Beliefs:
             self.best, self.misfits = self.by_paths.copy(), list(map(_is_misfit, self.by_paths))
         elif places is not None:
             # Once the blind estimator has taken over, more paths are not worth the search.
-            self._refit([place for place in places if self.best[place].paths is not None])
+            self._refit([place for place in places if self.best[place] is self.by_paths[place]])
         if any(self.misfits) and self.survey.listed:
             self._doubt_lists(samples)
         self._judge_geometry()
@@ -79,7 +79,7 @@ class Beliefs:
         The worst of many errors sets the minimum SNR, so less is tolerated in a larger group.
         """
         hidden = _HIDDEN * self.survey.task.array.elements / self.survey.probed
-        tolerated = _TOLERATED_ERROR * min(max(len(self.best) / 3, 1), 4) ** -0.5
+        tolerated = _TOLERATED_ERROR * min(max(len(self.best) / 3, 1), 4) ** -0.4
         return [
             math.inf
             if misfit and not self.blind

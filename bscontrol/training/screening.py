@@ -25,7 +25,7 @@ _FALSE_ALARM = 1e-4
 _FALSE_ALARM_AT_ONE_LOOK = 1e-3
 _NOISE_ALLOWANCE = 10.0  # how far the true noise may be over the stated one
 _NOISE_ALLOWANCE_AT_ONE_LOOK = 3.0
-_FLAT = 0.25  # amplitudes' deviation over their mean; noise or random beams give 0.52
+_FLAT = 0.22, 0.32  # deviation over mean, of few amplitudes and of many; random beams give 0.52
 _UNMISSABLE_SNR = 200.0
 _FAINT_SNR = 3.0  # on the best beam: the weakest user worth looking for
 # Each stage probes the most promising beams (None: a codebook's worth) a number of times.
@@ -154,11 +154,15 @@ def _stands_out(peak: float, readings: float, noise: float, false_alarm: float) 
 
 
 def _is_flat(array: Array, probes: int, read: float, variation: float, level: float) -> bool:
+    """Whether the amplitudes vary no more than noise and rounding would make one level vary."""
     if level < 2 or array.elements * array.bits <= 2:  # noise, or an array with only two beams
         return False
+    complete = read == probes >= (4 if array.bits > 1 else 8)
     if variation < 1e-6:
-        return read >= 8 or read == probes >= (4 if array.bits > 1 else 8)
-    return variation < _FLAT and read >= 16 and array.elements >= 8
+        return complete or read >= 8
+    drift = 0.06 if array.elements >= 8 and read >= 16 else 0.02  # one of few elements can dominate
+    flat = variation**2 < min(1 / level + drift, _FLAT[read >= 32] ** 2)
+    return flat and (complete or read >= 16)
 
 
 def _summaries(samples: Samples) -> list[list[float]]:

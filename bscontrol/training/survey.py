@@ -51,6 +51,10 @@ class Survey:
         lengths = self.habits[:, LISTED].tolist()
         return int(min(filter(None, lengths))) if any(lengths) else 0
 
+    def listing(self) -> list[int]:
+        """The users who list only their best few beams."""
+        return [place for place, length in enumerate(self.habits[:, LISTED].tolist()) if length]
+
     def sweep(self, beams: Codes, purpose: str, piece: int = 0) -> Plan[Samples]:
         """Probe the users in play, in sweeps of at most `piece` beams if that is given."""
         if 0 < piece < len(beams):
