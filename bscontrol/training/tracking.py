@@ -17,32 +17,30 @@ from bscontrol.beams.follow import Trail, follow, near_probes, start_trail, unkn
 from bscontrol.beams.maxmin import design_maxmin
 from bscontrol.beams.pathfit import NOISE_LIFT
 from bscontrol.beams.probes import random_beams
-from bscontrol.beams.samples import MISSING, READ, Samples
+from bscontrol.beams.samples import MISSING, READ, Samples, read_samples
 from bscontrol.beams.waves import energy
 from bscontrol.training.check import measured_snr
-from bscontrol.training.plan import Outcome, Plan, Sweep, Task, UserOutcome
+from bscontrol.training.plan import Outcome, Plan, Task, UserOutcome
 from bscontrol.training.proposals import decibels, strongest_path
 from bscontrol.training.screening import screen
-from bscontrol.training.survey import samples_of
+from bscontrol.training.watching import Receivers, predict
 from hw_drivers.array import Array, Codes, Complexes, Floats
 
 _SPARE_PROBES, _MOST_PROBES = 5, 28  # of a refit: beyond its unknowns, and in all
+_CLEAR_AMPLITUDE = 10.0  # a user who reads less gets more probes
 _MOST_UNEXPLAINED = 0.02  # of the readings' power
 _DEEPEST_FADE = 0.25  # of a channel's power at training; below it, other paths may be better
 _SURE_STRIDE = 3.0  # standard deviations
-_RESTLESS_UPDATES = 3
+_RESTLESS_UPDATES = 4
 # Ratios of the weakest user's amplitude.
 _WORTH_CHECKING, _FALLEN_BEHIND, _BROKEN_PROMISE = 1.02, 1.12, 0.7
 _MOST_MISSES = 3  # updates in a row without a report
-_ALARM_SHARE, _ALARM_NOISE = 0.15, 1.6  # of an amplitude: 1.3 dB, and over 2σ of the noise
 _CONFIRMATIONS = 4
 _SCOUTS = 4
 _LOUD = 5.0  # a mean power on the scouts that noise gives once in 300,000 looks
 _FIRST_LOOK, _SLOWEST_LOOK = 4, 20  # updates
 _CODEBOOK_EVERY = 4  # looks
 _LONGEST_HOLD_OFF = 640  # updates
-_ROUNDING = 0.033**2  # of readings in whole dB
-_HABITS = (_ROUNDING, -np.inf, 0.0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,12 +61,13 @@ class _State:
     paths: list[tuple[float | None, float | None, float | None]]  # angle, elevation and SNR
     predicted_db: list[float | None]
     measured_db: list[float | None]
+    receivers: Receivers
     age: int = 0
     restless: int = 0  # updates that will follow without waiting for an alarm
-    piece: int = 0  # the longest sweep that everyone reports whole; 0: any
     looks: int = 0
     next_look: int = _FIRST_LOOK
-    recalled: bool = False  # a left-out user was heard
+    recalled: bool = False  # a look heard a left-out user
+    startled: bool = False  # a look found more than the known paths
 
     def count_misses(self, samples: Samples) -> None:
         self.misses = (self.misses + 1) * (samples.kinds == MISSING).all(axis=1)
@@ -80,7 +79,7 @@ class _State:
 
     def settle_on(self, codes: Codes, predicted: Floats, samples: Samples) -> None:
         """Serve `codes`, whose amplitudes are `predicted`, and read first in the samples."""
-        self.codes, self.levels = codes, _levels(predicted, samples)
+        self.codes, self.levels = codes, self.receivers.levels(predicted, samples)
         self.predicted_db = [decibels(value**2 - NOISE_LIFT) for value in predicted.tolist()]
         self.note_measured(samples)
 
@@ -89,7 +88,7 @@ class Tracker:
     """Follows the outcome of one full round.
 
     `previous` is the tracker that asked for the round, if one did. The new one then expects more
-    motion, and backs off from a user who is heard between rounds but left out of each.
+    motion, and backs off from what a look has found but the round could not use.
     """
 
     def __init__(
@@ -104,6 +103,9 @@ class Tracker:
         self._served = tuple(user.id for user in served)
         self._left_out = [user for user in outcome.users if user.status != "served"]
         self._scales = 10 ** (np.array([task.offset_db.get(u, 0.0) for u in self._served]) / -20)
+        self._tolerance: float = 1.0 if self._follows else 16.0  # of what a look finds
+        if previous and previous._state.startled:
+            self._tolerance = 4 * previous._tolerance
         self._hold_off: int = 0
         if previous and previous._state.recalled and set(self._served) <= set(previous._served):
             self._hold_off = min(max(2 * previous._hold_off, _SLOWEST_LOOK), _LONGEST_HOLD_OFF)
@@ -117,14 +119,16 @@ class Tracker:
         codes = outcome.chosen.codes if outcome.chosen else np.zeros(array.elements, np.int16)
         snrs_db = np.array([(u.predicted_snr_db, u.measured_snr_db) for u in served], np.float64)
         predicted, measured = np.sqrt(10 ** (snrs_db.reshape(-1, 2).T / 10) + NOISE_LIFT)
+        receivers: Receivers = previous._state.receivers if previous else Receivers()
         self._state: _State = _State(
             codes,
             trails,
-            _reconciled(predicted, measured),
+            receivers.reconcile(predicted, measured),
             np.zeros(len(served)),
             [(user.angle_deg, user.elevation_deg, user.path_snr_db) for user in served],
             [user.predicted_snr_db for user in served],
             [user.measured_snr_db for user in served],
+            receivers,
         )
         if previous and self._follows and not previous._state.recalled:
             self._state.restless = _RESTLESS_UPDATES
@@ -144,51 +148,53 @@ class Tracker:
         self._state = state
         return Update(state.codes if moved else None, retrain, self._describe(state))
 
-    def _watch(self, state: _State) -> Plan[bool]:
+    def _watch(self, state: _State, count_misses: bool = True) -> Plan[bool]:
         """Whether anyone's reading of the serving beam has changed."""
-        samples = yield from _sweep(state.codes[None], self._served, "watch", 0)
-        state.count_misses(samples)
+        samples = yield from state.receivers.sweep(state.codes[None], self._served, "watch")
+        if count_misses:
+            state.count_misses(samples)
         state.note_measured(samples)
-        change = _change(samples, state.levels)
-        if 1 < change < 2:  # noise or rounding may be speaking
-            again = np.tile(state.codes, (_CONFIRMATIONS, 1))
-            samples = yield from _sweep(again, self._served, "watch", state.piece)
-            change = _change(samples, state.levels)
-        return change > 1
+        if not state.receivers.differ(samples, state.levels):
+            return False
+        again = np.tile(state.codes, (_CONFIRMATIONS, 1))  # noise or jitter may be speaking
+        samples = yield from state.receivers.sweep(again, self._served, "watch")
+        state.receivers = state.receivers.after_repeats(samples)
+        return state.receivers.differ(samples, state.levels)
 
     def _follow(self, state: _State) -> Plan[bool]:
         """Refit the channels, and take a better beam if the air confirms it. False: lost."""
         array = self._array
-        count = min(
-            max(unknowns(array, trail) for trail in state.trails) + _SPARE_PROBES, _MOST_PROBES
-        )
+        needed = max(unknowns(array, trail) for trail in state.trails) + _SPARE_PROBES
+        faintness = min(max(_CLEAR_AMPLITUDE / max(state.levels.min(), 1.0), 1.0), 3.0)
+        count = round(min(needed, _MOST_PROBES) * faintness)
         beams = np.vstack([state.codes, near_probes(array, state.trails, count)])
-        samples = yield from _sweep(beams, self._served, "follow", state.piece)
-        counts = (samples.kinds != MISSING).sum(axis=1)
-        if not state.piece and (few := counts[(counts > 0) & (2 * counts <= count)]).size:
-            state.piece = int(few.min())  # a handset lists only its best few beams
-            samples = yield from _sweep(beams, self._served, "follow", state.piece)
-            counts = (samples.kinds != MISSING).sum(axis=1)
+        samples = yield from state.receivers.sweep(beams, self._served, "follow")
+        if (listing := state.receivers.after_gaps(samples)) != state.receivers:
+            state.receivers = listing
+            samples = yield from listing.sweep(beams, self._served, "follow")
 
+        heard = (samples.kinds != MISSING).any(axis=1)
         weights = array.weights(beams)
-        state.trails = [
-            follow(array, trail, weights, samples, place) if counts[place] else trail
+        trails = [
+            follow(array, trail, weights, samples, place) if heard[place] else trail
             for place, trail in enumerate(state.trails)
         ]
-        channels = _channels(array, state.trails)
-        predicted = _predict(array, channels, state.codes)
-        state.settle_on(state.codes, predicted, samples)
-        state.paths = [strongest_path(array, trail.strongest_path()) for trail in state.trails]
-        if state.restless:  # there was no watch to count them
+        channels = _channels(array, trails)
+        unexplained = max(trail.unexplained for trail in trails) - 2 * state.receivers.jitter
+        if state.restless:  # there was no watch
             state.count_misses(samples)
-        if (
-            max(trail.unexplained for trail in state.trails) > _MOST_UNEXPLAINED
-            or (energy(channels) < _DEEPEST_FADE * self._trained).any()
-        ):
-            return False
+            state.note_measured(samples)
+        if unexplained > _MOST_UNEXPLAINED or min(energy(channels) / self._trained) < _DEEPEST_FADE:
+            # A model that fits badly is no reason for a round while the beam holds up.
+            restless, state.restless = state.restless, 0
+            return bool(restless) and not (yield from self._watch(state, count_misses=False))
 
+        predicted = predict(array, channels, state.codes)
+        state.settle_on(state.codes, predicted, samples)
+        state.trails = trails
+        state.paths = [strongest_path(array, trail.strongest_path()) for trail in trails]
         codes = design_maxmin(array, channels * self._scales[:, None], state.codes)
-        promised = _predict(array, channels, codes)
+        promised = predict(array, channels, codes)
         gain = self._worst(promised) / self._worst(predicted)
         moving = gain > _FALLEN_BEHIND or max(trail.stride for trail in state.trails) > _SURE_STRIDE
         state.restless = _RESTLESS_UPDATES if moving else max(state.restless - 1, 0)
@@ -197,8 +203,8 @@ class Tracker:
         return (yield from self._check(state, codes, promised))
 
     def _check(self, state: _State, codes: Codes, promised: Floats) -> Plan[bool]:
-        samples = yield from _sweep(codes[None], self._served, "check", 0)
-        levels = _levels(promised, samples)
+        samples = yield from state.receivers.sweep(codes[None], self._served, "check")
+        levels = state.receivers.levels(promised, samples)
         if (samples.kinds != MISSING).any() and self._worst(levels) > self._worst(state.levels):
             state.settle_on(codes, promised, samples)
         return bool(self._worst(levels + 1) > _BROKEN_PROMISE * self._worst(promised))
@@ -216,16 +222,17 @@ class Tracker:
         # A user who reports, but is too weak for random beams, is sought with the codebook.
         if state.looks % _CODEBOOK_EVERY == 0 and any(u.status != "silent" for u in awaited):
             beams = np.vstack([scouts, dft_codebook(array, self._task.response)])
-        samples = yield from _sweep(beams, users, "look", 0)
+        samples = yield from Receivers().sweep(beams, users, "look")
 
         served = len(self._served)
         if awaited:
             state.recalled = _is_back(array, awaited, samples.of(list(range(served, len(users)))))
         channels = _channels(array, state.trails)
-        surplus = samples.amplitudes[:served, :_SCOUTS] - _predict(array, channels, scouts)
+        surplus = samples.amplitudes[:served, :_SCOUTS] - predict(array, channels, scouts)
         surplus *= samples.kinds[:served, :_SCOUTS] == READ
-        allowed = (0.5 if self._follows else 8) * energy(channels) / array.elements + 4
-        return state.recalled or bool((np.mean(surplus**2, axis=1) > allowed).any())
+        allowed = self._tolerance * (0.5 * energy(channels) / array.elements + 4)
+        state.startled = bool((np.mean(surplus**2, axis=1) > allowed).any())
+        return state.recalled or state.startled
 
     def _worst(self, amplitudes: Floats) -> float:
         return float((amplitudes * self._scales).min())
@@ -251,18 +258,8 @@ def warm_up() -> None:
     """Compile the kernels that tracking adds to those of the methods."""
     array = Array(4, 2)
     trail = start_trail(array, array.steering(0.0), None, None)
-    kinds = np.full((1, 4), READ, np.int8)
-    samples = Samples(np.ones((1, 4)), kinds, np.array([_HABITS]), np.array([0, 4]), None)
+    samples = read_samples(np.ones((1, 4)), np.zeros((1, 4), np.bool_), np.zeros(1))
     follow(array, trail, array.weights(random_beams(array, 4)), samples, 0)
-
-
-def _sweep(beams: Codes, users: tuple[str, ...], purpose: str, piece: int) -> Plan[Samples]:
-    habits, size = np.array([_HABITS] * len(users)), piece or len(beams)
-    samples = samples_of((yield Sweep(beams[:size], users, purpose)), habits)
-    for start in range(size, len(beams), size):
-        readings = yield Sweep(beams[start:][:size], users, purpose)
-        samples = samples.join(samples_of(readings, habits))
-    return samples
 
 
 def _is_back(array: Array, users: list[UserOutcome], samples: Samples) -> bool:
@@ -279,32 +276,3 @@ def _is_back(array: Array, users: list[UserOutcome], samples: Samples) -> bool:
 
 def _channels(array: Array, trails: list[Trail]) -> Complexes:
     return np.array([trail.channel for trail in trails], np.complex128).reshape(-1, array.elements)
-
-
-def _predict(array: Array, channels: Complexes, codes: Codes) -> Floats:
-    """The amplitudes (K,) or (K, P) that users should read, noise included."""
-    return np.asarray(np.sqrt(np.abs(channels.conj() @ array.weights(codes).T) ** 2 + NOISE_LIFT))
-
-
-def _surprises(samples: Samples, expected: Floats) -> Floats:
-    """Amplitudes (K, P) less those `expected` (K,). 0 if missing, or if an upper limit allows."""
-    surprises, kinds = samples.amplitudes - expected[:, None], samples.kinds
-    return np.asarray(surprises * ((kinds == READ) | ((kinds != MISSING) & (surprises < 0))))
-
-
-def _change(samples: Samples, levels: Floats) -> float:
-    """The furthest that a user's mean reading is from its level; 1 raises an alarm."""
-    totals = np.abs(_surprises(samples, levels).sum(axis=1))
-    margins = np.hypot(_ALARM_SHARE * levels, _ALARM_NOISE)
-    return float((totals / margins).max() / samples.kinds.shape[1])
-
-
-def _levels(predicted: Floats, samples: Samples) -> Floats:
-    """What the samples' first beam should read from now on."""
-    return _reconciled(predicted, predicted + _surprises(samples, predicted)[:, 0])
-
-
-def _reconciled(predicted: Floats, measured: Floats) -> Floats:
-    """The predicted amplitudes, moved to within one deviation of those that were measured."""
-    deviation = np.sqrt(0.5 + _ROUNDING * measured**2)
-    return np.fmin(np.fmax(predicted, measured - deviation), measured + deviation)

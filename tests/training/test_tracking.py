@@ -233,3 +233,22 @@ def test_no_readings_give_an_invalid_beam_or_number(array, method, values):
         for user in update.users:
             numbers = user.angle_deg, user.path_snr_db, user.predicted_snr_db, user.measured_snr_db
             assert np.isfinite([number or 0 for number in numbers]).all()
+
+
+@pytest.mark.parametrize("fault", ["jitter", "noise_dbm too low", "offsets under subarray"])
+def test_a_model_that_never_fits_does_not_cause_endless_rounds(fault):
+    class Faulty(Air):
+        def __call__(self, sweep):
+            readings = super().__call__(sweep)
+            shift, jitter = 10 * fault.startswith("noise"), float(fault == "jitter")
+            return replace(readings, rssi_dbm=self.rng.normal(readings.rssi_dbm + shift, jitter))
+
+    rounds = []
+    for seed in range(6):
+        rng, still = np.random.default_rng(seed), drift(ARRAY, 3, 150, 0.0)
+        course, method = still.course(still.draw(rng)), "auto"
+        if fault.startswith("offsets"):
+            course, method = course * np.exp(6j * rng.random(ARRAY.elements)), "subarray"
+        air = Faulty(ARRAY, course[0], Receiver(), rng)
+        rounds.append(track(Task(ARRAY, air.users), method, course, air).retrained[1:].sum())
+    assert np.mean(rounds) < 3
