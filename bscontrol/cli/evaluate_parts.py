@@ -16,6 +16,7 @@ RecordT = TypeVar("RecordT")
 
 _SNRS_DB = (0.0, 3.0, 6.0, 9.0, 12.0, 15.0, 18.0, 21.0, 24.0)
 _GAIN_ELEMENTS = (16, 32, 64, 128)
+_BLIND_DRAWS = 50  # its rounds take many times longer than any other method's
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,8 +43,13 @@ def scenario(report: Report, setting: Scenario, draws: int, seed: int) -> None:
 def targets(
     report: Report, settings: Sequence[Scenario], draws: int, seed: int, complete: bool
 ) -> None:
-    with progress("Targets", draws * len(settings)) as tick:
-        table = [score(setting, METHODS + RIVALS, draws, seed, tick) for setting in settings]
+    quick = [method for method in METHODS + RIVALS if method != "blind"]
+    few = min(draws, _BLIND_DRAWS)
+    with progress("Targets", (draws + few) * len(settings)) as tick:
+        table = [
+            score(setting, quick, draws, seed, tick) + score(setting, ["blind"], few, seed, tick)
+            for setting in settings
+        ]
     verdicts = [
         _Verdict(
             *(auto.scenario, auto.gap_db, auto.worst_gap_db, auto.probes, *setting.target),
@@ -74,7 +80,7 @@ def targets(
     report.records("scores", scores)
     report.table(
         "scores",
-        "Every method, in mean dB below the bound (worst 5%)",
+        f"Every method, in mean dB below the bound (worst 5%); blind on the first {few} groups",
         ("Method", *(setting.name for setting in settings)),
         [
             (rows[0].method, *(f"{row.gap_db:5.2f} ({row.worst_gap_db:.1f})" for row in rows))
@@ -131,7 +137,7 @@ def gain_error(report: Report, draws: int, seed: int) -> None:
     report.records("gain-error", errors)
     report.table(
         "gain-error",
-        f"Mean error of the gain at {STANDARD_SNR_DB:g} dB ({draws} groups of three)",
+        f"Mean error of the gain at {STANDARD_SNR_DB:g} dB ({draws * evaluation.GAIN_USERS:,} users)",
         ("Elements", "Algorithm 1, IQ", "Algorithm 1, RSSI", "Best beam alone"),
         [
             (

@@ -35,6 +35,10 @@ SDR_CA_ESTIMATED = "SDR-CA, Algorithm 1's estimates"
 SDR_FD = "SDR-FD"
 RIVALS = (DESIGNER, ALTER, ALTER_ESTIMATED)
 
+# A user's gain estimate does not depend on the others, so large groups are a cheap way to many
+# samples. They are needed: the error grows as 1/|α|, and one deep fade sways a mean of a thousand.
+GAIN_USERS = 24
+
 _DEEPEST_GAP = 1e10  # a user in an exact null counts as 100 dB down
 
 Tick = Callable[[], object]
@@ -105,13 +109,13 @@ def score(
 def gain_error(
     elements: int, snr_db: float, draws: int, seed: int, tick: Tick = lambda: None
 ) -> GainError:
-    """Algorithm 1's error on groups of three, with B = log₂N."""
+    """Algorithm 1's error on groups of GAIN_USERS, with B = log₂N."""
     array = Array(elements, (elements - 1).bit_length())
     amplitude = 10 ** (snr_db / 20)
     errors = np.empty((draws, 3))
     for draw in range(draws):
         rng = np.random.default_rng([seed, draw])
-        group = paper_channels(array, 3, rng)
+        group = paper_channels(array, GAIN_USERS, rng)
         channels = group.channels * amplitude
         from_iq, best_beam = _gains(Air(array, channels, Receiver(iq=True), rng))
         from_rssi, _ = _gains(Air(array, channels, Receiver(), rng))

@@ -19,7 +19,7 @@ STANDARD = paper_scenario(STANDARD_ARRAY, 3)
 
 
 def test_algorithm_1_is_within_the_papers_error():
-    error = gain_error(64, 18, draws=600, seed=1)
+    error = gain_error(64, 18, draws=400, seed=1)
     assert error.iq_percent <= 5.5
     assert error.rssi_percent <= 5.5
     assert error.best_beam_percent > 12
