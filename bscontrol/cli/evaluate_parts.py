@@ -137,7 +137,7 @@ def gain_error(report: Report, draws: int, seed: int) -> None:
     report.records("gain-error", errors)
     report.table(
         "gain-error",
-        f"Mean error of the gain at {STANDARD_SNR_DB:g} dB ({draws * evaluation.GAIN_USERS:,} users)",
+        f"Mean gain error at {STANDARD_SNR_DB:g} dB ({draws * evaluation.GAIN_USERS:,} users)",
         ("Elements", "Algorithm 1, IQ", "Algorithm 1, RSSI", "Best beam alone"),
         [
             (
