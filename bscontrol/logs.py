@@ -29,7 +29,8 @@ class _Handler(logging.Handler):
         while line := self.lines.get():
             with suppress(OSError):
                 # Not sys.stderr: a thread that holds its lock at exit aborts the interpreter.
-                os.write(sys.stderr.fileno(), line)
+                while line:  # a signal can cut a write short
+                    line = line[os.write(sys.stderr.fileno(), line) :]
 
 
 def _line(record: logging.LogRecord) -> bytes:
@@ -54,11 +55,13 @@ def json_logs(level: str) -> Iterator[None]:
     writer = threading.Thread(target=handler.write_lines, name="log", daemon=True)
     writer.start()
     logging.getLogger().addHandler(handler)
+    logging.captureWarnings(True)
     for package in ("bscontrol", "hw_drivers"):
         logging.getLogger(package).setLevel(level.upper())
     try:
         yield
     finally:
+        logging.captureWarnings(False)
         logging.getLogger().removeHandler(handler)
         handler.lines.put(b"")
         writer.join(timeout=1)

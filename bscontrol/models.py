@@ -40,8 +40,19 @@ OffsetDb = Annotated[
 ]
 AngleDeg = Annotated[float, Field(ge=-90, le=90, description="From broadside.")]
 Spacing = Annotated[float, Field(ge=0.01, le=100, description="In wavelengths.")]
-Phases = Annotated[list[float], _up_to(limits.MAX_ELEMENTS)]
+# Code in Python after each row lets the event loop in while a thread checks millions of phases.
+Phases = Annotated[list[float], _up_to(limits.MAX_ELEMENTS), AfterValidator(lambda row: row)]
+PhaseFactorBits = Annotated[int, Field(ge=1, le=limits.MAX_BITS)]
+MaxIterations = Annotated[int, Field(ge=1, le=1000)]
+GainSamples = Annotated[int, Field(ge=16, le=100_000)]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2, description="[re, im]")]
+# A record may come back from a file. These hold all that a cell records, and nothing overflows.
+_RecordedDbm = Annotated[float, Field(ge=2 * limits.MIN_DBM, le=-limits.MIN_DBM)]
+_RecordedPair = Annotated[
+    list[Annotated[float, Field(ge=-1e13, le=1e13)]],
+    Field(min_length=2, max_length=2, description="[re, im]"),
+]
+_Probes = Annotated[int, Field(ge=1, le=limits.MAX_PROBES)]
 
 
 class Request(BaseModel):
@@ -92,7 +103,7 @@ class RoundRequest(Request):
     users: UserIds | None = Field(None, description="Default: everyone who reports.")
     group: Name | None = None
     method: Method | None = Field(None, description="Default: the group's method, or `auto`.")
-    max_probes: int | None = Field(None, ge=1, le=limits.MAX_PROBES)
+    max_probes: _Probes | None = None
     apply: bool = Field(True, description="If false, the previous beam stays on the array.")
 
     model_config = _examples({}, {"users": ["ue-1", "ue-2"], "method": "subarray", "apply": False})
@@ -150,36 +161,48 @@ class Round(BaseModel):
 
 
 class RecordedReport(BaseModel):
-    user: str
-    rssi_dbm: list[float | None]
-    floored: list[int] = Field([], description="Beams whose reading is only an upper limit.")
-    iq: list[Pair | None] | None = None
-    noise_dbm: float
+    user: Name
+    rssi_dbm: list[_RecordedDbm | None] = _up_to(limits.MAX_PROBES)
+    floored: Annotated[list[int], _up_to(limits.MAX_PROBES)] = Field(
+        [], description="Beams whose reading is only an upper limit."
+    )
+    iq: Annotated[list[_RecordedPair | None], _up_to(limits.MAX_PROBES)] | None = None
+    noise_dbm: Dbm
 
 
 class RecordedSweep(BaseModel):
     purpose: str
-    beams: list[list[int]]
-    coherent_beams: int | None = None
-    reports: list[RecordedReport]
+    beams: list[Annotated[list[int], _up_to(limits.MAX_ELEMENTS)]] = _up_to(
+        limits.MAX_PROBES, min_length=1
+    )
+    coherent_beams: _Probes | None = None
+    reports: list[RecordedReport] = _up_to(limits.MAX_GROUP_USERS)
 
 
 class RecordedTask(BaseModel):
     array: ArrayInfo
-    users: list[str] | None
-    offset_db: dict[str, float]
-    max_probes: int | None
-    response: list[Pair] | None = Field(description="The calibration in force, per element.")
-    phase_factor_bits: int
-    max_iterations: int
-    gain_samples: int
+    users: UserIds | None
+    offset_db: dict[str, OffsetDb]
+    max_probes: _Probes | None
+    response: Annotated[list[_RecordedPair], _up_to(limits.MAX_ELEMENTS)] | None = Field(
+        description="The calibration in force, per element."
+    )
+    phase_factor_bits: PhaseFactorBits
+    max_iterations: MaxIterations
+    gain_samples: GainSamples
 
 
 class RoundRecord(Round):
     """A round with all that is needed to run it again."""
 
     task: RecordedTask
-    sweeps: list[RecordedSweep]
+    sweeps: list[RecordedSweep] = _up_to(limits.MAX_PROBES)
+
+    @model_validator(mode="after")
+    def _few_probes(self) -> Self:
+        if sum(len(sweep.beams) for sweep in self.sweeps) > limits.MAX_PROBES:
+            raise ValueError(f"a round has at most {limits.MAX_PROBES} probes")
+        return self
 
 
 class RoundPage(BaseModel):
@@ -254,7 +277,7 @@ class Reference(Request):
 
 class CalibrationRequest(Request):
     users: list[Reference] = _up_to(limits.MAX_GROUP_USERS, min_length=1)
-    max_probes: int | None = Field(None, ge=1, le=limits.MAX_PROBES)
+    max_probes: _Probes | None = None
 
     model_config = _examples({"users": [{"id": "ue-1", "angle_deg": 25.0}]})
 

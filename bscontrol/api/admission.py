@@ -1,18 +1,24 @@
 """Bounds on what requests may take: their number, their size, and the time to send them."""
 
 import asyncio
+from contextlib import suppress
 
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from bscontrol.api.bodies import SMALL_BYTES, count_marks
 from bscontrol.api.problems import problem
-from hw_drivers.limits import MAX_MESSAGE_BYTES
+from hw_drivers.limits import MAX_ELEMENTS, MAX_GROUP_USERS, MAX_MESSAGE_BYTES
 
 MAX_REQUESTS = 1024
 _MAX_HELD_BYTES = 8 * MAX_MESSAGE_BYTES
-_SMALL_BYTES = 64 * 1024  # always admitted, so that uploads cannot shut out a scheduler
 _BODY_WAIT_S = 30
 _TOO_LARGE = f"a request holds at most {MAX_MESSAGE_BYTES >> 20} MiB; send less at once"
+# FastAPI decodes a body on the event loop. Only these routes, which do not, need many values.
+_BULK_ROUTES = ("/v1/design", "/reports")
+_TOO_MANY_VALUES = (
+    f"the body has too many values; send at most {MAX_GROUP_USERS} users, or {MAX_ELEMENTS} codes"
+)
 
 
 class AdmissionMiddleware:
@@ -33,11 +39,11 @@ class AdmissionMiddleware:
             await self._admit(scope, receive, send)
 
     async def _admit(self, scope: Scope, receive: Receive, send: Send) -> None:
-        received, more = 0, True
+        received, values, more = 0, 0, True
         deadline = asyncio.get_running_loop().time() + _BODY_WAIT_S
 
         async def receive_within_limits() -> Message:
-            nonlocal received, more
+            nonlocal received, values, more
             if not more:
                 return await receive()
             try:
@@ -45,18 +51,28 @@ class AdmissionMiddleware:
                     message = await receive()
             except TimeoutError:
                 raise HTTPException(408, f"send the body within {_BODY_WAIT_S} s") from None
-            size, more = len(message.get("body", b"")), message.get("more_body", False)
-            received += size
-            self._held_bytes += size
+            chunk, more = message.get("body", b""), message.get("more_body", False)
+            received += len(chunk)
+            self._held_bytes += len(chunk)
+            if received <= SMALL_BYTES:  # always admitted, so uploads cannot shut out a scheduler
+                return message
             if received > MAX_MESSAGE_BYTES:
                 raise HTTPException(413, _TOO_LARGE)
-            if received > _SMALL_BYTES and self._held_bytes > _MAX_HELD_BYTES:
+            if self._held_bytes > _MAX_HELD_BYTES:
                 raise HTTPException(503, "too many large requests are in progress; send fewer")
+            if scope["method"] != "POST" or not scope["path"].endswith(_BULK_ROUTES):
+                values += count_marks(chunk, b",[{")
+                if values > SMALL_BYTES:
+                    raise HTTPException(422, _TOO_MANY_VALUES)
             return message
 
         self._requests += 1
         try:
             await self._app(scope, receive_within_limits, send)
+        except asyncio.CancelledError:  # by uvicorn at a stop, which would answer a plain 500
+            stopping = problem(503, "the service is stopping; try again once it is back")
+            with suppress(RuntimeError):  # the answer has begun
+                await stopping(scope, receive, send)
         finally:
             self._requests -= 1
             self._held_bytes -= received

@@ -8,6 +8,7 @@ from fastapi import FastAPI
 from bscontrol.api import schema
 from bscontrol.api.access import Access, AccessMiddleware
 from bscontrol.api.admission import AdmissionMiddleware
+from bscontrol.api.gate import Gate
 from bscontrol.api.pages import add_pages
 from bscontrol.api.problems import answer_with_problems
 from bscontrol.api.routes import (
@@ -38,7 +39,8 @@ def create_app(access: Access) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
         telemetry={"tracing": False, "metrics": False, "logs": False},
     )
-    app.state.designs = design.DesignQueue()
+    app.state.designs = Gate("designs", width=1, length=16)  # the other cores are the cells'
+    app.state.history = Gate("reads of recorded rounds", width=4, length=256)
     # Routes are matched in this order, so those on a scheduler's fast path come first.
     for part in (rounds, groups, reports, cells, users, board, simulator, design, events, health):
         app.include_router(part.router)

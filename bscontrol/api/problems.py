@@ -8,7 +8,9 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
 
+from bscontrol.api.bodies import NotJsonError
 from bscontrol.control import errors
 from bscontrol.faults import describe_faults
 from bscontrol.models import Problem
@@ -17,8 +19,11 @@ from bscontrol.training.plan import TaskError
 from hw_drivers.driver import BoardDownError, BoardTimeoutError, DriverError
 
 MEDIA_TYPE = "application/problem+json"
+NOT_DECLARED_JSON = "send the body as JSON, with the header Content-Type: application/json"
 
 _STATUS: dict[type[Exception], int] = {
+    NotJsonError: 400,
+    ClientDisconnect: 400,
     errors.NotFoundError: 404,
     errors.ConflictError: 409,
     errors.InvalidRequestError: 422,
@@ -60,7 +65,7 @@ async def _refusal(request: Request, error: Exception) -> Response:
 
 async def _invalid(request: Request, error: RequestValidationError) -> Response:
     if isinstance(error.body, bytes):
-        return problem(415, "send the body as JSON, with the header Content-Type: application/json")
+        return problem(415, NOT_DECLARED_JSON)
     faults: Sequence[Any] = error.errors()
     if faults[0]["type"] == "json_invalid":
         cause, position = faults[0]["ctx"]["error"], faults[0]["loc"][-1]

@@ -6,6 +6,7 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 
 from bscontrol.api import problems
+from bscontrol.models import DesignRequest
 
 _REFUSALS = {
     "4XX": "The request must change; `detail` says how.",
@@ -22,6 +23,10 @@ def describe(app: FastAPI) -> dict[str, Any]:
         for operation in operations.values():
             for status, description in _REFUSALS.items():
                 operation["responses"][status] = {"description": description, "content": content}
+    # The one body that FastAPI is not told of.
+    design = DesignRequest.model_json_schema(ref_template="#/components/schemas/{model}")
+    models = design.pop("$defs") | {"DesignRequest": design} | schema["components"]["schemas"]
+    schema["components"]["schemas"] = dict(sorted(models.items()))
     schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     schema["security"] = [{}, {"token": []}]
     return schema

@@ -3,6 +3,7 @@
 import logging
 import signal
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractAsyncContextManager, contextmanager
 
@@ -10,12 +11,15 @@ import uvicorn
 
 from bscontrol.api.access import Access
 from bscontrol.api.app import create_app
+from bscontrol.api.connections import Connection
 from bscontrol.config import Settings
 from bscontrol.control.site import Site
 from hw_drivers.bridge.endpoints import is_loopback
 
 _GRACE_S = 3
 _KEEP_ALIVE_S = 75
+# How long a busy thread keeps the GIL from the event loop, which needs it back many times a round.
+_SWITCH_S = 0.0005
 
 log = logging.getLogger(__name__)
 
@@ -35,9 +39,11 @@ class _Server(uvicorn.Server):
 
 async def run_service(settings: Settings, opening: AbstractAsyncContextManager[Site]) -> None:
     """Serve until SIGINT or SIGTERM."""
+    sys.setswitchinterval(_SWITCH_S)
     app = create_app(_access(settings))
     config = uvicorn.Config(
         app,
+        http=Connection,
         lifespan="off",
         ws="none",
         log_config=None,

@@ -1,5 +1,7 @@
 """A beam from given data, with no hardware."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bscontrol.control import documents
@@ -14,13 +16,19 @@ _LARGEST_CHANNEL = 1e10
 
 def design(request: DesignRequest) -> Design:
     """Raises TaskError, a ValueError, if the data do not fit together or serve nobody."""
+    return prepare(request)()
+
+
+def prepare(request: DesignRequest) -> Callable[[], Design]:
+    """The design as a job that can wait its turn, in a quarter of the request's memory."""
     try:
         array = documents.array_of(request.array)
     except ValueError as error:
         raise TaskError(f"array: {error}") from None
     users = [_given(user, request) for user in request.users]
     probes = None if request.probes_deg is None else _radians(request.probes_deg, array)
-    return documents.design(array, offline.design(array, users, request.method, probes))
+    method = request.method
+    return lambda: documents.design(array, offline.design(array, users, method, probes))
 
 
 def _radians(probes_deg: list[list[float]], array: Array) -> Floats:
@@ -32,7 +40,7 @@ def _radians(probes_deg: list[list[float]], array: Array) -> Floats:
                 f"probes_deg[{row}] has {len(degrees)} phases, for {array.elements} elements"
             )
         phases[row] = degrees
-    return np.radians(phases % 360)
+    return np.radians(np.mod(phases, 360, out=phases), out=phases)
 
 
 def _given(user: DesignUser, request: DesignRequest) -> offline.Given:

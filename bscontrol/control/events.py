@@ -14,6 +14,7 @@ from bscontrol.models import EventType
 
 MAX_READERS = 64
 MAX_BACKLOG = 1024
+MAX_BACKLOG_BYTES = 2 * 2**20
 
 
 class Published(NamedTuple):
@@ -25,6 +26,7 @@ class Reader:
     def __init__(self, cell: str | None) -> None:
         self.cell = cell
         self._backlog: deque[Published] = deque()
+        self._backlog_bytes = 0
         self._news = asyncio.Event()
         self._ended = False
 
@@ -35,14 +37,16 @@ class Reader:
             await self._news.wait()
         events = list(self._backlog)
         self._backlog.clear()
+        self._backlog_bytes = 0
         return events
 
     def offer(self, event: Published) -> None:
         # Ending the stream tells the reader of the gap, which skipping events would hide.
-        if len(self._backlog) >= MAX_BACKLOG:
+        if len(self._backlog) >= MAX_BACKLOG or self._backlog_bytes > MAX_BACKLOG_BYTES:
             self.end()
         if not self._ended:
             self._backlog.append(event)
+            self._backlog_bytes += len(event.json)
             self._news.set()
 
     def end(self) -> None:

@@ -1,5 +1,7 @@
 """Recorded rounds as documents, and running one again."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bscontrol.control import documents
@@ -24,11 +26,11 @@ class _UnrecordedSweepError(Exception):
     pass
 
 
-def describe(summary: Round, recording: Recording) -> RoundRecord:
+def describe(summary: Round, recording: Recording) -> dict[str, object]:
+    """A RoundRecord whose long lists are iterators: whole, the largest would take a gigabyte."""
     task = recording.task
-    return RoundRecord(
-        **dict(summary),
-        task=RecordedTask(
+    return dict(summary) | {
+        "task": RecordedTask(
             array=documents.array_info(task.array),
             users=None if task.users is None else list(task.users),
             offset_db=dict(task.offset_db),
@@ -38,8 +40,16 @@ def describe(summary: Round, recording: Recording) -> RoundRecord:
             max_iterations=task.max_iterations,
             gain_samples=task.gain_samples,
         ),
-        sweeps=[_describe_sweep(sweep, readings) for sweep, readings in recording.steps],
-    )
+        "sweeps": (
+            {
+                "purpose": sweep.purpose,
+                "beams": (beam.tolist() for beam in sweep.beams),
+                "coherent_beams": readings.coherent_beams,
+                "reports": _reports(readings),
+            }
+            for sweep, readings in recording.steps
+        ),
+    }
 
 
 def replay(record: RoundRecord, method: Method | None = None) -> Design:
@@ -70,26 +80,16 @@ def _retrace(method: Method, recording: Recording) -> Outcome | None:
         return None
 
 
-def _describe_sweep(sweep: Sweep, readings: Readings) -> RecordedSweep:
-    reports = []
+def _reports(readings: Readings) -> Iterator[RecordedReport]:
     for row, user in enumerate(readings.users):
         samples = None if readings.iq is None else readings.iq[row].tolist()
-        reports.append(
-            RecordedReport(
-                user=user,
-                rssi_dbm=[dbm if dbm == dbm else None for dbm in readings.rssi_dbm[row].tolist()],
-                floored=np.flatnonzero(readings.floored[row]).tolist(),
-                iq=samples and [[z.real, z.imag] if z == z else None for z in samples],
-                noise_dbm=readings.noise_dbm[row],
-            )
+        yield RecordedReport.model_construct(
+            user=user,
+            rssi_dbm=[dbm if dbm == dbm else None for dbm in readings.rssi_dbm[row].tolist()],
+            floored=np.flatnonzero(readings.floored[row]).tolist(),
+            iq=samples and [[z.real, z.imag] if z == z else None for z in samples],
+            noise_dbm=float(readings.noise_dbm[row]),
         )
-    # Row by row and unchecked, so that a large sweep does not keep the GIL from the cells.
-    return RecordedSweep.model_construct(
-        purpose=sweep.purpose,
-        beams=[beam.tolist() for beam in sweep.beams],
-        coherent_beams=readings.coherent_beams,
-        reports=reports,
-    )
 
 
 def _recording(record: RoundRecord) -> Recording:

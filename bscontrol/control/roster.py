@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import Counter, OrderedDict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from datetime import UTC, datetime
 
 from pydantic import BaseModel
@@ -46,7 +46,7 @@ class Roster:
         return {user: offset for user in named if (offset := self.settings[user].offset_db)}
 
     def user(self, name: str) -> User:
-        if name not in self._mentions and name not in self.heard:
+        if not self._knows(name):
             raise NotFoundError(
                 f"cell {self._cell} knows no user {name!r}; PUT its settings, or run a round"
             )
@@ -57,8 +57,10 @@ class Roster:
             **self.settings.get(name, UserRequest()).model_dump(),
         )
 
-    def users(self) -> list[User]:
-        return [self.user(name) for name in sorted(self._mentions.keys() | self.heard.keys())]
+    def users(self) -> Iterator[User]:
+        """One who is forgotten while this is being read is left out."""
+        names = sorted(self._mentions.keys() | self.heard.keys())
+        return (self.user(name) for name in names if self._knows(name))
 
     async def put_user(self, name: str, settings: UserRequest | None) -> None:
         """Set a user's settings, or with None remove them."""
@@ -96,7 +98,6 @@ class Roster:
             self._mentions = mentions
             del self.groups[name]
             self._beams.pop(name, None)
-            self._store.save(beam_key, None)  # a round may have saved one during the commit
 
     def has_members(self, name: str, users: Collection[str]) -> bool:
         return name in self.groups and set(self.groups[name].users) == set(users)
@@ -110,6 +111,9 @@ class Roster:
         if self.has_members(name, trained.users):
             self._beams[name] = trained
             self._store.save(Key(self._cell, "group_beam", name), trained)
+
+    def _knows(self, name: str) -> bool:
+        return name in self._mentions or name in self.heard
 
     def _mentions_after(self, leaving: list[str], joining: list[str]) -> Counter[str]:
         mentions = self._mentions.copy()

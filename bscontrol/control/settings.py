@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from bscontrol.models import Dbm, Spacing
+from bscontrol.models import Dbm, GainSamples, MaxIterations, PhaseFactorBits, Spacing
 from hw_drivers import limits
 
 
@@ -23,6 +23,6 @@ class CellSettings(BaseModel):
     queue_timeout_ms: float = Field(
         10_000, gt=0, le=600_000, description="How long a call may wait for the array."
     )
-    phase_factor_bits: int = Field(4, ge=1, le=limits.MAX_BITS, description="The paper's M.")
-    max_iterations: int = Field(30, ge=1, le=1000, description="The paper's I_max.")
-    gain_samples: int = Field(4000, ge=16, le=100_000, description="The paper's Q.")
+    phase_factor_bits: PhaseFactorBits = Field(4, description="The paper's M.")
+    max_iterations: MaxIterations = Field(30, description="The paper's I_max.")
+    gain_samples: GainSamples = Field(4000, description="The paper's Q.")

@@ -36,7 +36,7 @@ class Retention:
 
 @dataclass
 class Contents:
-    documents: dict[Key, str] = field(default_factory=dict)
+    documents: dict[tuple[str, str], dict[str, str]] = field(default_factory=dict)  # as in Key
     last_round: dict[str, int] = field(default_factory=dict)
 
 
@@ -44,11 +44,13 @@ class Database:
     def __init__(self, path: Path, retention: Retention) -> None:
         self._path = path
         self._retention = retention
+        self._log = Path(f"{path}-wal")
         self._connection: sqlite3.Connection | None = None
+        self._opened_files: list[int | None] = []
 
     def load(self) -> Contents:
         """Check the file and read its documents. A damaged file is left exactly as it was."""
-        log = Path(f"{self._path}-wal")
+        log = self._log
         has_log = log.exists() and log.stat().st_size > 0
         if not (self._path.exists() and self._path.stat().st_size):
             if has_log:  # SQLite would delete it
@@ -66,6 +68,8 @@ class Database:
     ) -> None:
         """One transaction. It outlives a crash of the process, and with `sync` a power cut too."""
         connection = self._open()
+        if self._files() != self._opened_files:  # SQLite would go on writing to what nobody sees
+            raise sqlite3.DatabaseError("it or its log was deleted or replaced while in use")
         connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
         with connection:
             for key, document in changes.items():
@@ -92,7 +96,12 @@ class Database:
     def round(self, cell: str, round_id: int) -> tuple[Round, Recording] | None:
         query = "SELECT summary, layout, arrays FROM rounds WHERE cell = ? AND id = ?"
         row = self._open().execute(query, (cell, round_id)).fetchone()
-        return None if row is None else (Round.model_validate_json(row[0]), unpack(*row[1:]))
+        if row is None:
+            return None
+        try:
+            return Round.model_validate_json(row[0]), unpack(*row[1:])
+        except (ValueError, LookupError, TypeError):  # SQLite keeps no checksums
+            raise sqlite3.DatabaseError(f"round {round_id} of cell {cell} is garbled") from None
 
     def close(self, *, damaged: bool = False) -> None:
         if self._connection is None:
@@ -103,6 +112,9 @@ class Database:
         # The last connection to close folds the log into the file, unless it is read-only.
         with closing(self._read_only("mode=ro")) as last, closing(self._connection):
             schema.version(last)
+
+    def _files(self) -> list[int | None]:
+        return [path.stat().st_ino if path.exists() else None for path in (self._path, self._log)]
 
     def _read_only(self, option: str) -> sqlite3.Connection:
         return sqlite3.connect(f"{self._path.absolute().as_uri()}?{option}", uri=True)
@@ -118,7 +130,7 @@ class Database:
             except sqlite3.Error:
                 connection.close()
                 raise
-            self._connection = connection
+            self._connection, self._opened_files = connection, self._files()
         return self._connection
 
     def _add_round(
@@ -140,8 +152,10 @@ class Database:
 
 
 def _contents(connection: sqlite3.Connection) -> Contents:
-    documents = connection.execute("SELECT cell, kind, name, body FROM documents")
-    return Contents(
-        {Key(cell, kind, name): body for cell, kind, name, body in documents},
-        dict(connection.execute("SELECT cell, max(id) FROM rounds GROUP BY cell")),
-    )
+    documents: dict[tuple[str, str], dict[str, str]] = {}
+    for cell, kind, name, body in connection.execute(
+        "SELECT cell, kind, name, body FROM documents"
+    ):
+        documents.setdefault((cell, kind), {})[name] = body
+    last_rounds = connection.execute("SELECT cell, max(id) FROM rounds GROUP BY cell")
+    return Contents(documents, dict(last_rounds))

@@ -10,10 +10,10 @@ import logging
 import os
 import sqlite3
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -58,6 +58,7 @@ class Store:
         self._turn = asyncio.Lock()
         self._writer: asyncio.Task[None] | None = None
         self._abandoned = False
+        self._stuck: Future[Any] | None = None
         self.problem: str | None = None
         self.rounds_dropped = 0
 
@@ -83,23 +84,22 @@ class Store:
     def loaded(self, cell: str, kind: str, model: type[DocumentT]) -> dict[str, DocumentT]:
         """The documents of one kind that the file held when it was opened, by name."""
         documents = {}
-        for key, body in self._contents.documents.items():
-            if key[:2] == (cell, kind):
-                try:
-                    documents[key.name] = model.model_validate_json(body)
-                except ValidationError:
-                    self._abandon(f"the {kind} {key.name!r} of cell {cell} is garbled")
+        for name, body in self._contents.documents.get((cell, kind), {}).items():
+            try:
+                documents[name] = model.model_validate_json(body)
+            except ValidationError:
+                self._abandon(f"the {kind} {name!r} of cell {cell} is garbled")
         return documents
 
     def last_round_id(self, cell: str) -> int:
         return self._contents.last_round.get(cell, 0)
 
     async def commit(self, changes: Changes) -> None:
-        """Return once the changes are on disk."""
+        """Return once the changes are on disk. They outrank whatever is saved until then."""
         async with self._turn:
-            earlier = {key: self._changes[key] for key in changes.keys() & self._changes.keys()}
             await self._write(lambda: self._database.write(changes, sync=True))
-            self._forget(earlier)
+            for key in changes:
+                self._changes.pop(key, None)
 
     def save(self, key: Key, document: BaseModel | None) -> None:
         """Write soon, and keep trying while the disk is full."""
@@ -164,13 +164,16 @@ class Store:
             log.info("storage works again")
 
     async def _call(self, work: Callable[[], T]) -> T:
-        if self._abandoned:
+        # Nothing queues behind work that is stuck, or each caller would wait out all before it.
+        if self._abandoned or (self._stuck and not self._stuck.done()):
             raise StorageError(self.problem)
+        job = self._thread.submit(work)
         try:
             async with asyncio.timeout(_WAIT_S):
                 # Shielded, because a write that was taken off the backlog must not be withdrawn.
-                return await asyncio.shield(asyncio.wrap_future(self._thread.submit(work)))
+                return await asyncio.shield(asyncio.wrap_future(job))
         except TimeoutError:
+            self._stuck = job
             self._report(f"{self._path} did not answer within {_WAIT_S:.0f} s; check the disk")
         except (sqlite3.OperationalError, OSError) as error:
             self._report(f"{self._path}: {error}; free some space or check the disk")

@@ -32,7 +32,7 @@ def assert_problem(answer, status, words):
     [
         ("POST", ROUNDS, "{", 400, "not valid JSON"),
         ("POST", ROUNDS, b'{"group":"\xff"}', 400, "not valid JSON"),
-        ("POST", ROUNDS, "[" * 100_000, 400, "not valid JSON"),
+        ("POST", ROUNDS, "[" * 50_000, 400, "not valid JSON"),
         ("POST", ROUNDS, '{"max_probes":' + "9" * 5000 + "}", 400, "not valid JSON"),
         ("POST", ROUNDS, "[]", 422, "body"),
         ("POST", ROUNDS, '{"metod":"auto"}', 422, "metod: unknown field"),

@@ -4,6 +4,7 @@ import dataclasses
 import numpy as np
 import pytest
 
+from bscontrol.api.answers import pieces
 from bscontrol.control import records
 from bscontrol.control.errors import (
     InvalidRequestError,
@@ -248,6 +249,6 @@ async def test_a_stored_round_replays_to_the_same_beam(tmp_path, method, board):
         await lab.cell.put_user("a", UserRequest(offset_db=2))
         done = await lab.cell.train(RoundRequest(method=method))
     async with rig(tmp_path, **board) as lab:
-        as_sent = records.describe(*await lab.cell.record(done.id)).model_dump_json()
+        as_sent = b"".join(pieces(records.describe(*await lab.cell.record(done.id))))
     replayed = records.replay(RoundRecord.model_validate_json(as_sent))
     assert (replayed.beam, replayed.min_snr_db) == (done.beam, done.min_snr_db)

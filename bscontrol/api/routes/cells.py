@@ -1,14 +1,15 @@
-from fastapi import APIRouter, Request
+from fastapi import APIRouter, Request, Response
 
+from bscontrol.api.answers import in_pieces
 from bscontrol.api.parameters import NamedCell, site_of
 from bscontrol.models import BeamRequest, CellInfo, ServingBeam
 
 router = APIRouter(prefix="/v1/cells", tags=["cells"])
 
 
-@router.get("")
-async def list_cells(request: Request) -> list[CellInfo]:
-    return [cell.info() for cell in site_of(request).cells.values()]
+@router.get("", response_model=list[CellInfo])
+async def list_cells(request: Request) -> Response:
+    return in_pieces(cell.info() for cell in site_of(request).cells.values())
 
 
 @router.get("/{cell}")

@@ -1,38 +1,47 @@
 import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, HTTPException, Request, Response
+from pydantic import ValidationError
 
+from bscontrol.api.answers import in_pieces, letting_go
+from bscontrol.api.bodies import Decoder
 from bscontrol.api.parameters import site_of
-from bscontrol.control.design import design
-from bscontrol.control.errors import QueueFullError
+from bscontrol.api.problems import NOT_DECLARED_JSON
+from bscontrol.control.design import prepare
+from bscontrol.control.errors import InvalidRequestError
+from bscontrol.faults import describe_faults
 from bscontrol.models import Design, DesignRequest
 
 router = APIRouter(tags=["design"])
 
+_BODY = {"schema": {"$ref": "#/components/schemas/DesignRequest"}}
 
-class DesignQueue:
-    """Designs run one at a time, which leaves the other cores to the cells."""
-
-    LENGTH = 16
-
-    def __init__(self) -> None:
-        self._turn = asyncio.Lock()
-        self._held = 0
-
-    async def run(self, request: DesignRequest) -> str:
-        if self._held > self.LENGTH:
-            raise QueueFullError(f"{self.LENGTH} designs already wait; send fewer at once")
-        self._held += 1
-        try:
-            async with self._turn:
-                return await asyncio.to_thread(lambda: design(request).model_dump_json())
-        finally:
-            self._held -= 1
+_decoder = Decoder()
+_thread = ThreadPoolExecutor(1, "design")
 
 
-@router.post("/v1/design", response_model=Design)
-async def design_beam(request: Request, body: DesignRequest) -> Response:
+# The body is read here rather than by FastAPI, which would decode and check it on the event loop.
+@router.post(
+    "/v1/design",
+    response_model=Design,
+    openapi_extra={"requestBody": {"required": True, "content": {"application/json": _BODY}}},
+)
+async def design_beam(request: Request) -> Response:
     """A beam from angles, channels or logged readings, with no hardware."""
-    await site_of(request).context.kernels.wait()
-    queue: DesignQueue = request.app.state.designs
-    return Response(await queue.run(body), media_type="application/json")
+    media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    if not media_type.endswith(("/json", "+json")):
+        raise HTTPException(415, NOT_DECLARED_JSON)
+    job = await _decoder.decode(await request.body(), _job)
+    async with request.app.state.designs.turn():
+        await site_of(request).context.kernels.wait()
+        design = await asyncio.wrap_future(_thread.submit(job))
+    return in_pieces(dict(design) | {"users": letting_go(design.users)})
+
+
+def _job(decoded: object) -> Callable[[], Design]:
+    try:
+        return prepare(DesignRequest.model_validate(decoded))
+    except ValidationError as error:
+        raise InvalidRequestError(describe_faults(error.errors(), "field")) from None

@@ -1,5 +1,4 @@
 import asyncio
-from contextlib import suppress
 
 from fastapi import APIRouter, Request, Response
 from starlette.types import Receive, Scope, Send
@@ -11,7 +10,6 @@ from bscontrol.models import Event
 router = APIRouter(tags=["events"])
 
 _KEEP_ALIVE_S = 10
-_SEND_WAIT_S = 30
 
 
 class EventStream(Response):
@@ -29,8 +27,7 @@ class EventStream(Response):
             await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
             watcher = asyncio.create_task(_end_on_disconnect(receive, reader))
             try:
-                with suppress(TimeoutError):
-                    await _relay(reader, send)
+                await _relay(reader, send)
             finally:
                 watcher.cancel()
 
@@ -38,8 +35,7 @@ class EventStream(Response):
 async def _relay(reader: Reader, send: Send) -> None:
     chunk = b": open\n\n"
     while True:
-        async with asyncio.timeout(_SEND_WAIT_S):
-            await send({"type": "http.response.body", "body": chunk, "more_body": bool(chunk)})
+        await send({"type": "http.response.body", "body": chunk, "more_body": bool(chunk)})
         if not chunk:
             return
         try:

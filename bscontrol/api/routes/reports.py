@@ -1,8 +1,10 @@
 import asyncio
+import time
 
 from fastapi import APIRouter, Request
-from pydantic_core import from_json
 
+from bscontrol.api.answers import letting_go
+from bscontrol.api.bodies import Decoder, NotJsonError
 from bscontrol.api.parameters import NamedCell
 from bscontrol.control.errors import InvalidRequestError
 from bscontrol.models import ReportReceipt
@@ -12,10 +14,12 @@ from hw_drivers.limits import MAX_PROBES
 router = APIRouter(tags=["rounds"])
 
 _MAX_REPORTS = MAX_PROBES
-_REPORTS_PER_TURN = 32
+_TURN_S = 0.001
 _REPORT = ReportMessage.model_json_schema()
 _SCHEMA = {"anyOf": [_REPORT, {"type": "array", "items": _REPORT, "maxItems": _MAX_REPORTS}]}
 _BODY = {"schema": _SCHEMA, "example": _REPORT["examples"][0]}
+
+_decoder = Decoder()
 
 
 # The body is read here rather than by FastAPI, so that one bad report does not cost the others.
@@ -30,17 +34,14 @@ async def post_reports(cell: NamedCell, request: Request) -> ReportReceipt:
     Bad and late reports are dropped and counted. The answer is 422 if every one is malformed.
     """
     try:
-        decoded = from_json(await request.body())
-    except ValueError as error:
-        cause = cell.inbox.drop("malformed", f"the body is not valid JSON: {error}")
-        raise InvalidRequestError(cause) from None
-    messages = decoded if isinstance(decoded, list) else [decoded]
-    if len(messages) > _MAX_REPORTS:
-        cause = cell.inbox.drop("oversized", f"send at most {_MAX_REPORTS} reports at once")
-        raise InvalidRequestError(cause)
+        messages = await _decoder.decode(await request.body(), _as_list)
+    except (NotJsonError, InvalidRequestError) as error:
+        cause = "malformed" if isinstance(error, NotJsonError) else "oversized"
+        raise InvalidRequestError(cell.inbox.drop(cause, str(error))) from None
 
-    problems, malformed = [], 0
-    for count, message in enumerate(messages, 1):
+    sent, problems, malformed = len(messages), [], 0
+    turn_began = time.perf_counter()
+    for count, message in enumerate(letting_go(messages), 1):
         try:
             problem = cell.inbox.take(parse_report(message))
         except MessageError as error:
@@ -48,9 +49,18 @@ async def post_reports(cell: NamedCell, request: Request) -> ReportReceipt:
             malformed += 1
         if problem is not None:
             problems.append(f"report {count}: {problem}")
-        if count % _REPORTS_PER_TURN == 0:
+        if time.perf_counter() > turn_began + _TURN_S:
             await asyncio.sleep(0)
-    if messages and malformed == len(messages):
+            turn_began = time.perf_counter()
+    if sent and malformed == sent:
         raise InvalidRequestError("; ".join(problems[:5]))
-    accepted = len(messages) - len(problems)
-    return ReportReceipt(accepted=accepted, dropped=len(problems), problems=problems[:5])
+    return ReportReceipt(
+        accepted=sent - len(problems), dropped=len(problems), problems=problems[:5]
+    )
+
+
+def _as_list(decoded: object) -> list[object]:
+    messages = decoded if isinstance(decoded, list) else [decoded]
+    if len(messages) > _MAX_REPORTS:
+        raise InvalidRequestError(f"send at most {_MAX_REPORTS} reports at once")
+    return messages

@@ -1,13 +1,20 @@
-import asyncio
+from collections.abc import AsyncIterator
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Query, Response
+from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
+from bscontrol.api.answers import in_pieces, letting_go
 from bscontrol.api.parameters import LARGEST_ID, NamedCell
 from bscontrol.control import records
 from bscontrol.models import Round, RoundPage, RoundRecord, RoundRequest
 
 router = APIRouter(prefix="/v1/cells/{cell}/rounds", tags=["rounds"])
+
+
+async def _few_at_a_time(request: Request) -> AsyncIterator[None]:
+    """What is read from storage, up to 100 MB, stays in memory until the answer has been sent."""
+    async with request.app.state.history.turn():
+        yield
 
 
 @router.post("")
@@ -20,21 +27,20 @@ async def train(cell: NamedCell, body: RoundRequest | None = None) -> Round:
     return await cell.train(body or RoundRequest())
 
 
-@router.get("")
+@router.get("", response_model=RoundPage, dependencies=[Depends(_few_at_a_time)])
 async def list_rounds(
     cell: NamedCell,
     limit: Annotated[int, Query(ge=1, le=200)] = 50,
     before: Annotated[int, Query(ge=1, le=LARGEST_ID, description="A round's id.")] = LARGEST_ID,
-) -> RoundPage:
+) -> Response:
     """Recorded rounds, newest first."""
-    return await cell.rounds(before, limit)
+    page = await cell.rounds(before, limit)
+    return in_pieces(dict(page) | {"rounds": letting_go(page.rounds)})
 
 
-@router.get("/{id}", response_model=RoundRecord)
+@router.get("/{id}", response_model=RoundRecord, dependencies=[Depends(_few_at_a_time)])
 async def get_round(
     cell: NamedCell, round_id: Annotated[int, Path(alias="id", ge=1, le=LARGEST_ID, examples=[1])]
 ) -> Response:
     """One round with its probes and reports."""
-    stored = await cell.record(round_id)
-    body = await asyncio.to_thread(lambda: records.describe(*stored).model_dump_json())
-    return Response(body, media_type="application/json")
+    return in_pieces(records.describe(*await cell.record(round_id)))

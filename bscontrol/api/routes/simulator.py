@@ -1,5 +1,6 @@
-from fastapi import APIRouter
+from fastapi import APIRouter, Response
 
+from bscontrol.api.answers import in_pieces
 from bscontrol.api.parameters import NamedCell, UserName
 from bscontrol.control.cell import Cell
 from bscontrol.control.errors import NotFoundError
@@ -10,14 +11,14 @@ from hw_drivers.sim.scene import Scene
 router = APIRouter(prefix="/v1/cells/{cell}/sim/users", tags=["simulator"])
 
 
-@router.get("")
-async def list_simulated_users(cell: NamedCell) -> list[SimUser]:
+@router.get("", response_model=list[SimUser])
+async def list_simulated_users(cell: NamedCell) -> Response:
     """Where the simulated users really are."""
     scene = _scene(cell)
-    return [_describe(scene, user) for user in scene.users]
+    return in_pieces(_describe(scene, user) for user in scene.users)
 
 
-@router.patch("/{user:path}")
+@router.patch("/{user:text}")
 async def change_simulated_user(cell: NamedCell, user: UserName, body: SimUserRequest) -> SimUser:
     """Move a simulated user, or block its main path."""
     scene = _scene(cell)
