@@ -23,7 +23,8 @@ class FaultyBoard:
         self.response = np.ones(ARRAY.elements, complex)
         self.write = lambda codes: codes  # what reaches the phase shifters
         self.lag = 0  # beams
-        self.read = lambda user, dbm: dbm  # what a reporter sends; None for nothing
+        self.read = lambda user, dbm: dbm  # what a reporter sends
+        self.pause = lambda: None  # between two users' reports
         self._sent = [np.zeros(ARRAY.elements, np.int16)] * 8
         self._rng = np.random.default_rng(0)
         self.stopping = threading.Event()
@@ -52,20 +53,25 @@ class FaultyBoard:
             feed.connect(self.feed)
             while not self.stopping.is_set():
                 if commands.poll(20):
-                    commands.send_json(self._answer(commands.recv_json(), feed))
+                    request = commands.recv_json()
+                    reports = self._obey(request)
+                    about = {"elements": ARRAY.elements, "bits": ARRAY.bits, "max_beams": 128}
+                    commands.send_json({"id": request["id"], "ok": True, "boot": self.boot} | about)
+                    for report in reports:
+                        feed.send_json(report)
+                        self.pause()
 
-    def _answer(self, request, feed):
+    def _obey(self, request):
         beams = request.get("beams") or ([request["codes"]] if "codes" in request else [])
         self._sent = self._sent[-8:] + [self.write(np.array(beam, np.int16)) for beam in beams]
-        if request["op"] == "sweep":
-            measured = self._sent[8 - self.lag :][: len(beams)]
-            rows = Receiver().measure(self.signals(measured), self._rng).rssi_dbm
-            for user, row in zip(ANGLES_DEG, rows, strict=True):
-                if (values := self.read(user, row)) is not None:
-                    report = {"sweep": request["sweep"], "user": user, "rssi_dbm": values.tolist()}
-                    feed.send_json(report)
-        about = {"elements": ARRAY.elements, "bits": ARRAY.bits, "max_beams": 128}
-        return {"id": request["id"], "ok": True, "boot": self.boot} | about
+        if request["op"] != "sweep":
+            return []
+        measured = self._sent[8 - self.lag :][: len(beams)]
+        rows = Receiver().measure(self.signals(measured), self._rng).rssi_dbm
+        return [
+            {"sweep": request["sweep"], "user": user, "rssi_dbm": self.read(user, row).tolist()}
+            for user, row in zip(ANGLES_DEG, rows, strict=True)
+        ]
 
 
 @contextmanager

@@ -54,6 +54,7 @@ async def first_angle(cell):
 
 
 async def test_on_a_healthy_board_a_user_at_25_degrees_reads_25_and_nothing_is_wrong(board):
+    board.pause = lambda: board.stopping.wait(0.02)  # reporters do not all answer at once
     async with cell_on(board) as cell:
         assert await first_angle(cell) == pytest.approx(25, abs=0.5)
         serving = board.true_snr_db()

@@ -13,7 +13,7 @@ from bscontrol.training.diagnosis.findings import skipped
 from bscontrol.training.diagnosis.geometry import check_geometry
 from bscontrol.training.diagnosis.noise import check_noise
 from bscontrol.training.diagnosis.timing import check_timing
-from bscontrol.training.plan import Plan, Sweep, Task
+from bscontrol.training.plan import Plan, Readings, Sweep, Task
 from bscontrol.training.survey import Survey
 from hw_drivers.limits import MAX_PROBES
 
@@ -57,4 +57,26 @@ def _examine(task: Task, reference: Reference | None, found: list[Finding]) -> P
         found += [skipped("direction", hint), skipped("offsets", hint)]
     elif reference.id in [survey.users[place] for place in sound]:
         alone = replace(task, users=(reference.id,), max_probes=survey.spare)
-        found += yield from check_geometry(alone, reference)
+        found += yield from _awaiting(survey.users, check_geometry(alone, reference))
+
+
+def _awaiting(everyone: tuple[str, ...], plan: Plan[list[Finding]]) -> Plan[list[Finding]]:
+    """Wait for the other users' reports too, which would else come late and look like a fault."""
+    try:
+        sweep = next(plan)
+        while True:
+            heard = yield replace(sweep, users=everyone)
+            rows = [everyone.index(user) for user in sweep.users or ()]
+            sweep = plan.send(
+                Readings(
+                    sweep.users or (),
+                    heard.rssi_dbm[rows],
+                    heard.floored[rows],
+                    heard.noise_dbm[rows],
+                    None if heard.iq is None else heard.iq[rows],
+                    heard.coherent_beams,
+                )
+            )
+    except StopIteration as end:
+        findings: list[Finding] = end.value
+        return findings
