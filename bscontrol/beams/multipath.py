@@ -18,7 +18,7 @@ from bscontrol.beams.probes import Probes, Singles
 from bscontrol.beams.samples import READ, ROUNDING, Kinds, Samples
 from hw_drivers.array import Complexes, Floats
 
-MAX_PATHS = 16
+_MOST_PATHS = 16
 _NO_PHASES = np.empty((0, 0), np.complex128)
 
 
@@ -51,13 +51,20 @@ class Estimate(NamedTuple):
 
 
 def estimate_paths(
-    probes: Probes, samples: Samples, start: Sequence[Paths | None] | None = None
+    probes: Probes, samples: Samples, start: Sequence[Paths | None] | None = None, restarts: int = 0
 ) -> list[Estimate]:
-    """Each user's channel. Paths in `start` are tried first, and kept if they fit best."""
+    """Each user's channel. Paths in `start` are tried first, and kept if they fit best.
+
+    A poor fit is searched for again up to `restarts` times. Further probes mend one more surely.
+    """
     array, users = probes.array, len(samples.amplitudes)
     if samples.amplitudes.shape[1] != len(probes) or not len(probes):
         raise ValueError(f"{len(probes)} probes need a reading each, and there must be some")
-    most = min(2 * array.elements // 3 + 1, MAX_PATHS)
+    most = min(2 * array.elements // 3 + 1, _MOST_PATHS)
+    if not probes.compares_phases and samples.phases is None:
+        # The relative phases of paths would be guesses, which is worse than leaving them out.
+        # The one path may lie on either side of the best beam.
+        most, restarts = 1, max(restarts, 2)
     paths, counts = np.zeros((users, most, 4)), np.zeros(users, np.intp)
     for user, known in enumerate(start or ()):
         if known is not None:
@@ -67,6 +74,7 @@ def estimate_paths(
     _estimate(
         probes.dictionary,
         array.rows,
+        restarts,
         *samples[:4],
         _NO_PHASES if samples.phases is None else samples.phases,
         paths,
@@ -74,19 +82,12 @@ def estimate_paths(
         channels,
         quality,
     )
-    if (
-        not probes.compares_phases and samples.phases is None
-    ):  # the paths' relative phases are guesses, so one is safer
-        counts = counts.clip(max=1)
-        gains, across, up = paths[:, 0, 0] + 1j * paths[:, 0, 1], paths[:, 0, 2], paths[:, 0, 3]
-        channels = (counts * gains)[:, None] * array.steering(across, up)
     if probes.response is not None:
         channels *= probes.response.conj()
+    lengths = counts.tolist()
     return [
-        Estimate(channels[user], Paths(paths[user, :count]), *measures)
-        for user, (count, measures) in enumerate(
-            zip(counts.tolist(), quality.tolist(), strict=True)
-        )
+        Estimate(channels[user], Paths(paths[user, : lengths[user]]), *measures)
+        for user, measures in enumerate(quality.tolist())
     ]
 
 
@@ -94,6 +95,7 @@ def estimate_paths(
 def _estimate(
     dictionary: Singles,
     rows: int,
+    restarts: int,
     amplitudes: Floats,
     kinds: Kinds,
     habits: Floats,
@@ -136,7 +138,7 @@ def _estimate(
         most = min(max(readings // (unknowns(fit.dictionary) + 2), 1), len(found))
         known = min(counts[user], most)
         _convert(found, known, dictionary, rows, columns, scale, True)
-        count, noise = search(fit, found, known, most, rounding, stated)
+        count, noise = search(fit, found, known, most, rounding, stated, restarts)
         error = _synthesise(fit, found, count, rows, channels[user], slopes) if count else 1.0
         power = 0.0
         for n in range(channels.shape[1]):
@@ -163,7 +165,10 @@ def _sort(paths: Floats, count: int) -> None:
 def _load(
     fit: Fitting, amplitudes: Floats, kinds: Kinds, phases: Complexes, user: int
 ) -> tuple[float, int]:
-    """Scale one user's samples to a mean power of 1. Returns the scale, and how many were read."""
+    """Scale one user's samples to a mean power of 1. Returns the scale, and a count of readings.
+
+    An upper limit counts as a reading only beside a real one.
+    """
     power, present, readings = 1e-200, 0, 0
     for p in range(len(amplitudes)):
         power += amplitudes[p] ** 2 * (1.0 if kinds[p] == READ else 0.25)
@@ -176,7 +181,7 @@ def _load(
     for p in range(phases.shape[1]):
         phase = phases[user, p] if kinds[p] == READ else 0j
         fit.phase[0, p], fit.phase[1, p] = phase.real, -phase.imag  # the signal is fᴴh, not hᴴf
-    return scale, readings
+    return scale, min(present, 2 * readings)
 
 
 @inner

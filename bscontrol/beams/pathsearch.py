@@ -18,24 +18,34 @@ _FIRST_NOISE = 0.5  # of the mean power, before any path is known
 _ROUGH = 2.0  # of χ²: the tolerance of fits on the way
 _FINE = 0.3  # and of the last
 _SUSPICIOUS = 1.8  # noise this far over the stated level may be paths that were missed
+_MANY = 4  # so many paths may be patching up a wrong start
 _PATIENCE = 2  # further paths tried then, though they do not pay on their own
 
 
 @inner
 def search(
-    fit: Fitting, best: Floats, known: int, most: int, rounding: float, stated: float
+    fit: Fitting,
+    best: Floats,
+    known: int,
+    most: int,
+    rounding: float,
+    stated: float,
+    restarts: int,
 ) -> tuple[int, float]:
     """Write up to `most` paths into `best`. Returns their number, and the noise power.
 
     The first `known` rows of `best` are a start, which competes with a fresh search. `stated` is
-    the noise power that was configured.
+    the noise power that was configured. A fit that is poor, or that takes many paths or all that it
+    may, is tried again from `restarts` other first paths.
     """
     paths = fit.trial
     price = 2 * np.log(fit.sums.shape[1]) - 1  # what noise gains a path, in its best direction
-    kept, kept_noise = 0, 1.0
+    kept, kept_noise = 0, max(_FIRST_NOISE, stated)
     copy_paths(best, paths, known)
-    for attempt in range(2 if known else 1):
-        count, noise, failures = (0 if attempt else known), max(_FIRST_NOISE, stated), 0
+    for attempt in range(-1 if known else 0, restarts + 1):
+        if attempt > 0 and kept < min(_MANY, most) and kept_noise < _SUSPICIOUS * stated:
+            break
+        count, noise, failures = (known if attempt < 0 else 0), max(_FIRST_NOISE, stated), 0
         _reweigh(fit, rounding, noise)
         while True:
             for _ in range(4 if count else 0):
@@ -44,8 +54,11 @@ def search(
                 _reweigh(fit, rounding, noise)
                 if 0.5 * before < noise < 2 * before:
                     break
-            rival = evaluate(fit, best, kept, noise) + price * kept if kept else np.inf
-            if evaluate(fit, paths, count, noise) + price * count < rival:
+            # Fits are compared at the lower noise: at the higher, any fit looks good enough.
+            lower = min(noise, kept_noise)
+            _reweigh(fit, rounding, lower)
+            rival = evaluate(fit, best, kept, lower) + price * kept if kept else np.inf
+            if evaluate(fit, paths, count, lower) + price * count < rival:
                 kept, kept_noise, failures = count, noise, 0
                 copy_paths(paths, best, count)
             elif count >= kept:
@@ -54,8 +67,12 @@ def search(
             suspicious = noise > _SUSPICIOUS * stated
             if count == most or failures > (_PATIENCE if suspicious else 0):
                 break
+            if lower < noise:
+                _reweigh(fit, rounding, noise)
+                evaluate(fit, paths, count, noise)
             _weigh_residuals(fit, noise if count else 0.01)
-            if _match(fit, paths[count]) <= (0.8 * price if count and not suspicious else 0.0):
+            promise = _match(fit, paths[count], 0 if count else attempt)
+            if promise <= (0.8 * price if count and not suspicious else 0.0):
                 break
             count += 1
     if kept:
@@ -123,8 +140,8 @@ def _weigh_residuals(fit: Fitting, noise: float) -> None:
 
 
 @inner
-def _match(fit: Fitting, path: Floats) -> float:
-    """Write the most promising further path, and return the fall in χ² that it promises.
+def _match(fit: Fitting, path: Floats, skip: int) -> float:
+    """Write the best further path after `skip` others, and return the fall in χ² it promises.
 
     Written in powers, χ² is a polynomial in a new path's gain t·e^{jθ}. It falls by about
     4t·|b| + 2t²·q − t⁴·f when θ is the angle of b, and b, q and f are sums over the probes.
@@ -151,9 +168,12 @@ def _match(fit: Fitting, path: Floats) -> float:
         t = (f32(2) * f * t * t * t + b) / (f32(3) * f * t * t - q)
         sizes[place], falls[place] = t, t * (f32(4) * b + t * (f32(2) * q - t * t * f))
     best, promise = 0, f32(0)
-    for place in range(len(falls)):
-        if falls[place] > promise:
-            best, promise = place, falls[place]
+    for _ in range(skip + 1):
+        promise = f32(0)
+        for place in range(len(falls)):
+            if falls[place] > promise:
+                best, promise = place, falls[place]
+        falls[best] = 0
     angle = np.arctan2(b_im[best], b_re[best])
     path[0], path[1] = sizes[best] * np.cos(angle), sizes[best] * np.sin(angle)
     path[2], path[3] = best % columns + 0.5, (best // columns + 0.5 if rows > 1 else 0.0)

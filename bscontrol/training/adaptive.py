@@ -36,13 +36,17 @@ def plan_adaptive(method: str, task: Task, budget: int) -> Plan[Outcome]:
     beams, probes = search_probes(task.array, task.response, codebook, random, sectors)
     survey = Survey(task, probes, (yield Sweep(beams, task.users, "search")), budget - len(beams))
     training = _Training(method, survey, codebook, random)
-    yield from admit(survey, beams, training.reserve)
+    # Looking for faint users must leave probes to estimate them with.
+    room = survey.spare - training.reserve
+    yield from admit(survey, beams, training.reserve + (room if room < _AIMED_BEAMS else room // 3))
     if not survey.users:
         return nobody_served(survey)
 
     beliefs = training.beliefs
     beliefs.update()
-    doubted = survey.listing()  # a short list shows one path, and gives no sign of others
+    if survey.listed and (listing := survey.listing()):
+        yield from training.step(listing)  # a short list shows one path, and no sign of others
+    doubted: list[int] = []
     for checks in range(1, _MOST_CHECKS + 1):
         yield from training.refine(doubted, distrust_paths=checks == _MOST_CHECKS)
         if not survey.users:
@@ -83,7 +87,7 @@ class _Training:
         """Probe until everyone is known well enough, beginning with the `doubted` users."""
         survey, beliefs = self.survey, self.beliefs
         if doubted:
-            yield from self._step(doubted)
+            yield from self._question(doubted)
         while survey.users:
             failing = not beliefs.geometry_fits or (self._steps > 0 and any(beliefs.misfits))
             if (distrust_paths or failing) and self._can_go_blind():
@@ -94,7 +98,7 @@ class _Training:
             settled = all(doubts[place] <= 1 for place in heard)
             if settled or self._steps >= _MOST_STEPS or survey.spare <= self.reserve:
                 break
-            yield from self._step([place for place in heard if doubts[place] > _WORTH_A_SHARE])
+            yield from self.step([place for place in heard if doubts[place] > _WORTH_A_SHARE])
 
     def proposals(self) -> Proposals:
         """Each method's beam, predicted on the best estimates. The last is designed on those."""
@@ -111,7 +115,17 @@ class _Training:
             beams["blind"] = design_beam(survey, beliefs.best, channels)
         return propose(task.array, beams, channels)
 
-    def _step(self, targets: list[int]) -> Plan[None]:
+    def _question(self, doubted: list[int]) -> Plan[None]:
+        """Probe users who were not as expected. If old and new readings clash, the user moved."""
+        survey, beliefs, probed = self.survey, self.beliefs, self.survey.probed
+        fitted = {survey.users[place] for place in doubted if not beliefs.misfits[place]}
+        yield from self.step(doubted)
+        if not beliefs.blind and survey.probed - probed >= _AIMED_BEAMS:
+            rows = enumerate(zip(survey.users, beliefs.misfits, strict=True))
+            if moved := [place for place, (user, misfit) in rows if misfit and user in fitted]:
+                beliefs.forget(moved, probed)
+
+    def step(self, targets: list[int]) -> Plan[None]:
         """Aim a sweep at these users, as far as the budget allows, and estimate them anew."""
         survey, beliefs, task = self.survey, self.beliefs, self.survey.task
         usual = max(_AIMED_BEAMS, min(5 * len(targets), 256), task.array.elements * beliefs.blind)

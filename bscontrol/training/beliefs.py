@@ -7,9 +7,11 @@ import numpy as np
 
 from bscontrol.beams.blind import estimate_blind
 from bscontrol.beams.multipath import Estimate, estimate_paths
+from bscontrol.beams.probes import Probes
 from bscontrol.beams.samples import LISTED, MISSING, READ, UNLISTED, Samples
 from bscontrol.training.screening import NOT_ABOVE_NOISE, Verdicts
 from bscontrol.training.survey import Survey
+from hw_drivers.array import Array
 
 _TOLERATED_ERROR = 0.04  # of a channel's power
 _HIDDEN = 3.0  # the power of the paths that P probes miss, in noise powers over P
@@ -17,6 +19,8 @@ _NOISE_ALLOWANCE = 8.0  # up to this, what a fit leaves over may be a wrong nois
 _MISFIT = 0.03  # of the signal's power
 _GROSS_MISFIT = 0.5
 _FAILED = 0.5  # a relative error from which an estimate says little
+_RESTARTS = 6
+_LARGE_JOB = 1_000_000  # users × elements × probes
 _LEAST_SNR = 0.1  # of the best beam
 _BLIND_READINGS = 2.5  # per element: with fewer, the blind estimator fits anything
 _PROOF_READINGS = 4.5  # per element: with these, it fits every real channel that is clear of noise
@@ -43,8 +47,9 @@ class Beliefs:
         """Estimate these users anew, or all, and leave out those whom that shows up."""
         probes, samples = self.survey.probes, self.survey.samples
         if not self.by_paths:
-            self.by_paths = estimate_paths(probes, samples)
-            self.best, self.misfits = self.by_paths.copy(), list(map(_is_misfit, self.by_paths))
+            self.by_paths = estimate_paths(probes, samples, None, self._restarts())
+            self.best = self.by_paths.copy()
+            self.misfits = [_is_misfit(probes, estimate) for estimate in self.best]
         elif places is not None:
             # Once the blind estimator has taken over, more paths are not worth the search.
             self._refit([place for place in places if self.best[place] is self.by_paths[place]])
@@ -57,6 +62,12 @@ class Beliefs:
                 verdicts.setdefault(place, ("unreachable", NOT_ABOVE_NOISE))
         if verdicts:
             self.leave_out(verdicts)
+
+    def forget(self, places: list[int], before: int) -> None:
+        """Estimate these users without their readings of the first `before` probes."""
+        self.survey.samples.kinds[places, :before] = MISSING
+        self.survey.samples.amplitudes[places, :before] = 0.0
+        self.update(places)
 
     def leave_out(self, verdicts: Verdicts) -> list[int]:
         """Drop users, here and from the survey. Returns the old places of those who stay."""
@@ -87,14 +98,21 @@ class Beliefs:
             for misfit, (_, paths, power, error, noise) in zip(self.misfits, self.best, strict=True)
         ]
 
+    def _restarts(self) -> int:
+        """When no more probes can be had, search harder, unless the job is large."""
+        survey = self.survey
+        size = len(survey.users) * survey.task.array.elements * survey.probed
+        return _RESTARTS if survey.spare < 8 and size < _LARGE_JOB else 0
+
     def _refit(self, places: list[int]) -> None:
         if not places:
             return
         start = [self.by_paths[place].paths for place in places]
-        estimates = estimate_paths(self.survey.probes, self.survey.samples.of(places), start)
+        samples = self.survey.samples.of(places)
+        estimates = estimate_paths(self.survey.probes, samples, start, self._restarts())
         for place, estimate in zip(places, estimates, strict=True):
             self.by_paths[place] = self.best[place] = estimate
-            self.misfits[place] = _is_misfit(estimate)
+            self.misfits[place] = _is_misfit(self.survey.probes, estimate)
 
     def _judge_geometry(self) -> None:
         against = sum(self.misfits)
@@ -111,14 +129,15 @@ class Beliefs:
                 own = samples.of([place])
                 own.kinds[own.kinds == UNLISTED] = MISSING
                 (estimate,) = estimate_paths(self.survey.probes, own)
-                if not _is_misfit(estimate):
+                if not _is_misfit(self.survey.probes, estimate):
                     samples.kinds[place], samples.habits[place, LISTED] = own.kinds[0], 0
                     self.by_paths[place] = self.best[place] = estimate
                     self.misfits[place] = False
 
     def _weigh_blind(self, places: Sequence[int]) -> Verdicts:
         """Take each blind estimate that beats the paths. Returns the users whom neither fits."""
-        elements, samples = self.survey.task.array.elements, self.survey.samples.of([*places])
+        array, samples = self.survey.task.array, self.survey.samples.of([*places])
+        elements = array.elements
         verdicts: Verdicts = {}
         for row, free in enumerate(estimate_blind(self.survey.probes, samples)):
             place = places[row]
@@ -126,7 +145,7 @@ class Beliefs:
             lacking = max(fitted.noise - free.noise, 0.0) * elements
             share = lacking / (fitted.power + lacking + 1e-200)
             if free.error < _FAILED:
-                self.misfits[place] = share > _MISFIT + free.error or _is_diffuse(fitted)
+                self.misfits[place] = share > _MISFIT + free.error or _is_diffuse(array, fitted)
             preferred = self._only_blind or self.misfits[place] or not self.geometry_fits
             if free.error < _FAILED and (preferred or free.error < fitted.error + share):
                 described = self.geometry_fits and not self.misfits[place]
@@ -144,21 +163,26 @@ def _is_impossible(samples: Samples, row: int, elements: int, unexplained: float
     return unexplained > max(0.4 * float(np.median(powers)), 2 * _NOISE_ALLOWANCE)
 
 
-def _is_misfit(estimate: Estimate) -> bool:
-    if estimate.noise > 2:
+def _is_misfit(probes: Probes, estimate: Estimate) -> bool:
+    """Whether paths leave too much unexplained, or explain it only by their number."""
+    paths, elements = estimate.paths, probes.array.elements
+    if estimate.noise > 2 and probes.compares_phases:
         allowed = _MISFIT if estimate.noise > _NOISE_ALLOWANCE else _GROSS_MISFIT
-        if (estimate.noise - 1) * len(estimate.channel) > allowed * estimate.power:
+        if (estimate.noise - 1) * elements > allowed * estimate.power:
             return True
-    return _is_diffuse(estimate)
+    many = (6 if elements > 12 else 4) if probes.compares_phases else 1
+    return paths is not None and len(paths.table) >= many and _is_diffuse(probes.array, estimate)
 
 
-def _is_diffuse(estimate: Estimate) -> bool:
-    """Whether no path stands out much more than the best direction of a random vector would.
+def _is_diffuse(array: Array, estimate: Estimate) -> bool:
+    """Whether no direction stands out much more than the best of a random vector's would.
 
     Enough paths can mimic any channel, so a good fit alone does not bear the geometry out.
     """
-    elements, paths = len(estimate.channel), estimate.paths
-    if paths is None or elements < 8 or len(paths.table) < (6 if elements > 12 else 4):
+    paths, elements = estimate.paths, array.elements
+    if paths is None or not len(paths.table) or elements < 8:
         return False
-    share = abs(paths.gains[0]) ** 2 * elements / estimate.power
-    return bool(share < min(2 * (math.log(elements) + 1.5) / elements, 0.55))
+    waves = array.steering(paths.across, paths.up)
+    strongest = np.abs(waves.conj() @ (paths.gains @ waves)).max() ** 2 / elements
+    power = estimate.power + max(estimate.noise - _NOISE_ALLOWANCE, 0) * elements
+    return bool(strongest < power * min(2 * (math.log(elements) + 1.5) / elements, 0.55))
