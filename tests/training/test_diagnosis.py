@@ -217,3 +217,9 @@ def test_a_scrambled_order_shows_as_offsets():
 def test_readings_that_ignore_the_beams_never_pass(array, values):
     air = scene(0, array)
     assert problems(air, with_readings(air, lambda dbm: np.resize(values, dbm.shape)))
+
+
+def test_every_reporter_is_awaited_on_every_sweep_so_that_none_comes_late():
+    air, sweeps = scene(0), []
+    assert problems(air, lambda sweep: sweeps.append(sweep) or air(sweep)) == {}
+    assert {sweep.users for sweep in sweeps[1:]} == {air.users}
