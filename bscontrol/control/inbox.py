@@ -3,8 +3,8 @@
 import asyncio
 import logging
 import time
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, deque
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 
 from bscontrol.control.collection import Collection, UnusableReportError
@@ -15,6 +15,7 @@ from bscontrol.training.plan import Readings, Sweep
 from hw_drivers.driver import Report
 
 _LOG_EVERY_S = 10.0
+_SWEEPS_RECALLED = 8
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +27,7 @@ class Inbox:
         self._roster = roster
         self._metrics = metrics
         self._collection: Collection | None = None
+        self._ended: deque[tuple[Container[int], tuple[str, ...]]] = deque(maxlen=_SWEEPS_RECALLED)
         self._woken = asyncio.Event()
         self._logged_at: dict[str, float] = {}
         self.dropped: Counter[str] = Counter()
@@ -35,10 +37,8 @@ class Inbox:
     def take(self, report: Report) -> str | None:
         """Returns why the report was dropped, if it was."""
         collection = self._collection
-        if collection is None or not collection.expects(report.sweep):
-            return self.drop(
-                "stale", f"user {report.user!r} reported sweep {report.sweep}, which is not open"
-            )
+        if collection is None or report.sweep not in collection.sweep_ids:
+            return self._drop_late(report)
         try:
             collection.add(report)
         except UnusableReportError as error:
@@ -49,9 +49,8 @@ class Inbox:
         return None
 
     def drop(self, cause: str, detail: str) -> str:
-        self.dropped[cause] += 1
+        self._count(cause)
         self.complaints[cause] = detail
-        self._metrics.reports_dropped.labels(self._cell, cause).inc()
         now = time.monotonic()
         if now >= self._logged_at.get(cause, -_LOG_EVERY_S) + _LOG_EVERY_S:
             self._logged_at[cause] = now
@@ -61,12 +60,14 @@ class Inbox:
 
     @contextmanager
     def collecting(self, sweep: Sweep, part_size: int) -> Iterator[Collection]:
-        self._collection = Collection(sweep, part_size)
+        self._collection = collection = Collection(sweep, part_size)
         self._woken.clear()
         try:
-            yield self._collection
+            yield collection
         finally:
             self._collection = None
+            if sweep.users is not None:
+                self._ended.append((collection.sweep_ids, sweep.users))
 
     async def wait(self, collection: Collection) -> None:
         """Until every report is in, the report timeout passes, or `interrupt` is called."""
@@ -86,6 +87,19 @@ class Inbox:
             self.missing += collection.missing
             self._metrics.reports_missing.labels(self._cell).inc(collection.missing)
         return collection.readings(self._noise_dbm, self._settings.floor_dbm)
+
+    def _drop_late(self, report: Report) -> str:
+        """A sweep ends once its own users have reported, so the others' reports often miss it."""
+        detail = f"user {report.user!r} reported sweep {report.sweep}, which is not open"
+        if any(report.sweep in ids and report.user not in users for ids, users in self._ended):
+            self._roster.hear(report.user)
+            self._count("unawaited")
+            return detail
+        return self.drop("stale", detail)
+
+    def _count(self, cause: str) -> None:
+        self.dropped[cause] += 1
+        self._metrics.reports_dropped.labels(self._cell, cause).inc()
 
     def _noise_dbm(self, user: str) -> float:
         own = self._roster.settings.get(user)

@@ -252,3 +252,14 @@ async def test_a_stored_round_replays_to_the_same_beam(tmp_path, method, board):
         as_sent = b"".join(pieces(records.describe(*await lab.cell.record(done.id))))
     replayed = records.replay(RoundRecord.model_validate_json(as_sent))
     assert (replayed.beam, replayed.min_snr_db) == (done.beam, done.min_snr_db)
+
+
+async def test_a_late_report_from_outside_the_round_is_no_fault(tmp_path):
+    async with rig(tmp_path) as lab:
+        sent = []
+        lab.board.tamper = lambda report: sent.append(report) or [report] * (report.user != "c")
+        await lab.cell.train(RoundRequest(users=["a", "b"]))
+        for report in sent[:3]:
+            lab.cell.inbox.take(report)
+        assert lab.cell.info().dropped_reports == {"stale": 2, "unawaited": 1}
+        assert "'c'" not in str(lab.cell.inbox.complaints)
