@@ -4,7 +4,7 @@ PIP := $(BIN)/pip --quiet --disable-pip-version-check
 RUNTIME := .venv/.runtime
 TOOLS := .venv/.installed
 
-.PHONY: install run test lint schema pins wheel-test wheels hil
+.PHONY: install run test lint schema pins wheel-test wheels hil soak
 
 install: $(TOOLS)
 
@@ -33,6 +33,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+soak: install
+	$(BIN)/pytest tests/stress -s --rounds 100000 --kills 100 --histories 1000 --examples 300 $(ARGS)
 
 schema: install
 	$(BIN)/python -m tests.api.test_schema

@@ -35,7 +35,8 @@ class Server:
         self._connection.close()
 
     def call(self, verb: str, path: str, body: object = None) -> bytes:
-        self._connection.request(verb, path, body and json.dumps(body).encode(), _JSON)
+        text = None if body is None else json.dumps(body).encode()
+        self._connection.request(verb, path, text, _JSON)
         answer = self._connection.getresponse()
         content = answer.read()
         if answer.status >= 300:
