@@ -50,7 +50,7 @@ class Beliefs:
             self.by_paths = estimate_paths(probes, samples, None, self._restarts())
             self.best = self.by_paths.copy()
             self.misfits = [_is_misfit(probes, estimate) for estimate in self.best]
-        elif places is not None:
+        elif places is not None and (self.geometry_fits or not (self.blind and self._is_large())):
             # Once the blind estimator has taken over, more paths are not worth the search.
             self._refit([place for place in places if self.best[place] is self.by_paths[place]])
         if any(self.misfits) and self.survey.listed:
@@ -98,11 +98,13 @@ class Beliefs:
             for misfit, (_, paths, power, error, noise) in zip(self.misfits, self.best, strict=True)
         ]
 
-    def _restarts(self) -> int:
-        """When no more probes can be had, search harder, unless the job is large."""
+    def _is_large(self) -> bool:
         survey = self.survey
-        size = len(survey.users) * survey.task.array.elements * survey.probed
-        return _RESTARTS if survey.spare < 8 and size < _LARGE_JOB else 0
+        return len(survey.users) * survey.task.array.elements * survey.probed > _LARGE_JOB
+
+    def _restarts(self) -> int:
+        """When no more probes can be had, search harder."""
+        return _RESTARTS if self.survey.spare < 8 and not self._is_large() else 0
 
     def _refit(self, places: list[int]) -> None:
         if not places:
