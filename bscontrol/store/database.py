@@ -56,8 +56,14 @@ class Database:
             if has_log:  # SQLite would delete it
                 raise sqlite3.DatabaseError(f"it is empty, but {log.name} is not")
             return Contents()
-        # Without a log there is no need for SQLite's shared-memory file, which a full disk refuses.
-        with closing(self._read_only("mode=ro" if has_log else "immutable=1")) as connection:
+        if has_log and not _begins_as_a_log(log):  # SQLite would overwrite it without a word
+            raise sqlite3.DatabaseError(f"its log {log.name} is damaged")
+        # A full disk refuses SQLite's shared-memory file. Without a log there is no need for it,
+        # and an exclusive reader keeps the log's index in memory. The folder's lock stands in for
+        # SQLite's, which a read-only file cannot take.
+        options = "mode=ro&vfs=unix-none" if has_log else "immutable=1"
+        with closing(self._read_only(options)) as connection:
+            connection.execute("PRAGMA locking_mode = EXCLUSIVE")
             schema.check_readable(connection)
             if schema.version(connection) == len(schema.MIGRATIONS):
                 return _contents(connection)
@@ -94,12 +100,16 @@ class Database:
         return [Round.model_validate_json(summary) for (summary,) in rows]
 
     def round(self, cell: str, round_id: int) -> tuple[Round, Recording] | None:
-        query = "SELECT summary, layout, arrays FROM rounds WHERE cell = ? AND id = ?"
+        query = "SELECT summary, layout, rowid FROM rounds WHERE cell = ? AND id = ?"
         row = self._open().execute(query, (cell, round_id)).fetchone()
         if row is None:
             return None
+        summary, layout, rowid = row
+        # Unlike a SELECT, this copies the megabytes without the GIL.
+        with self._open().blobopen("rounds", "arrays", rowid, readonly=True) as blob:
+            arrays = blob.read()
         try:
-            return Round.model_validate_json(row[0]), unpack(*row[1:])
+            return Round.model_validate_json(summary), unpack(layout, arrays)
         except (ValueError, LookupError, TypeError):  # SQLite keeps no checksums
             raise sqlite3.DatabaseError(f"round {round_id} of cell {cell} is garbled") from None
 
@@ -116,8 +126,8 @@ class Database:
     def _files(self) -> list[int | None]:
         return [path.stat().st_ino if path.exists() else None for path in (self._path, self._log)]
 
-    def _read_only(self, option: str) -> sqlite3.Connection:
-        return sqlite3.connect(f"{self._path.absolute().as_uri()}?{option}", uri=True)
+    def _read_only(self, options: str) -> sqlite3.Connection:
+        return sqlite3.connect(f"{self._path.absolute().as_uri()}?{options}", uri=True)
 
     def _open(self) -> sqlite3.Connection:
         """Opened on first use, so that a disk that was full at the start is tried again."""
@@ -149,6 +159,12 @@ class Database:
             "INSERT INTO rounds VALUES (?, ?, ?, ?, ?, ?, ?)",
             (cell, summary.id, start, end, *columns),
         )
+
+
+def _begins_as_a_log(path: Path) -> bool:
+    """With SQLite's magic number, or with zeros if the power failed before it was written."""
+    with path.open("rb") as file:
+        return file.read(3) in (b"\x37\x7f\x06", bytes(3))
 
 
 def _contents(connection: sqlite3.Connection) -> Contents:

@@ -1,6 +1,5 @@
 """A recording as two columns: JSON that gives its layout, and its arrays end to end."""
 
-import io
 import json
 from dataclasses import astuple
 from math import prod
@@ -52,11 +51,13 @@ def pack(recording: Recording) -> tuple[str, bytes]:
 
 def unpack(layout_json: str, arrays: bytes) -> Recording:
     layout = json.loads(layout_json)
-    stream = io.BytesIO(arrays)
+    taken = 0
 
     def take(dtype: str, *shape: int) -> NDArray[Any]:
-        values = stream.read(prod(shape) * np.dtype(dtype).itemsize)
-        return np.frombuffer(values, dtype).reshape(shape)
+        nonlocal taken
+        values = np.frombuffer(arrays, dtype, prod(shape), taken)
+        taken += values.nbytes
+        return values.reshape(shape)
 
     array = Array(*layout["array"])
     task = Task(

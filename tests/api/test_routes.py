@@ -128,3 +128,10 @@ def test_the_reference_needs_no_internet(http):
     for link in links:
         assert link.startswith("/")
         assert http.get(link).status_code == 200
+
+
+def test_a_line_break_is_part_of_a_name(http):
+    for name in ("a\n", "a\nb"):
+        url = f"/v1/cells/default/users/{quote(name)}"
+        assert http.put(url, json={}).json()["id"] == name
+        http.delete(url).raise_for_status()

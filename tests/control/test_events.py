@@ -4,7 +4,7 @@ from contextlib import ExitStack
 import pytest
 
 from bscontrol.control.errors import QueueFullError
-from bscontrol.control.events import MAX_BACKLOG, MAX_READERS, Events
+from bscontrol.control.events import MAX_BACKLOG, MAX_BACKLOG_BYTES, MAX_READERS, Events
 
 
 async def test_a_slow_reader_is_cut_off_and_the_others_miss_nothing():
@@ -34,3 +34,12 @@ def test_readers_are_bounded():
         with pytest.raises(QueueFullError):
             open_streams.enter_context(events.subscribe())
     assert not events.readers
+
+
+async def test_a_backlog_is_bounded_in_bytes_too():
+    events = Events()
+    with events.subscribe() as slow:
+        for _ in range(20):
+            events.publish("lab", "snr", {"users": "x" * (MAX_BACKLOG_BYTES // 10)})
+        assert len(await slow.take()) == 10
+        assert await slow.take() == []

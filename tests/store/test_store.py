@@ -1,4 +1,7 @@
+import asyncio
+import shutil
 import sqlite3
+import threading
 from contextlib import asynccontextmanager, closing
 from datetime import UTC, datetime
 
@@ -7,6 +10,7 @@ import pytest
 
 from bscontrol.models import Round, Timing, UserRequest
 from bscontrol.store import schema
+from bscontrol.store import store as store_module
 from bscontrol.store.database import Key, Retention
 from bscontrol.store.store import FILE_NAME, FolderInUseError, StorageError, Store
 from bscontrol.training.plan import Readings, Sweep, Task
@@ -171,3 +175,66 @@ async def test_a_migration_that_fails_changes_nothing(tmp_path, monkeypatch):
             assert "FAIL" in store.problem
     async with opened(tmp_path) as store:
         assert store.loaded("lab", "user", UserRequest)[KEY.name].offset_db == 3
+
+
+async def test_a_commit_outranks_a_write_behind_that_comes_during_it(tmp_path):
+    """As when a round marks a calibration stale while a new one is on its way to the disk."""
+    async with opened(tmp_path) as store:
+        committing = asyncio.create_task(store.commit({KEY: UserRequest(offset_db=2)}))
+        await asyncio.sleep(0)
+        store.save(KEY, UserRequest(offset_db=1))
+        await committing
+    async with opened(tmp_path) as store:
+        assert store.loaded("lab", "user", UserRequest) == {KEY.name: UserRequest(offset_db=2)}
+
+
+@pytest.mark.parametrize("name", [FILE_NAME, f"{FILE_NAME}-wal"])
+async def test_nothing_is_acknowledged_once_the_file_is_deleted(tmp_path, name):
+    async with opened(tmp_path) as store:
+        await store.commit({KEY: UserRequest()})
+        (tmp_path / name).unlink()
+        with pytest.raises(StorageError, match="deleted or replaced"):
+            await store.commit({KEY: UserRequest(offset_db=1)})
+
+
+@pytest.mark.parametrize("change", ["layout = '{}'", "layout = '[1]'", "arrays = x'00'"])
+async def test_a_garbled_round_is_a_storage_error(tmp_path, change):
+    async with opened(tmp_path) as store:
+        store.record(*a_round(1))
+    run_sql(f"UPDATE rounds SET {change}")(tmp_path / FILE_NAME)
+    async with opened(tmp_path) as store:
+        with pytest.raises(StorageError, match="round 1 of cell lab is garbled"):
+            await store.round("lab", 1)
+
+
+async def test_nothing_queues_behind_a_disk_that_hangs(tmp_path, monkeypatch):
+    answering, written = threading.Event(), []
+
+    class Hanging(UserRequest):
+        def model_dump_json(self):
+            written.append(self.offset_db)
+            answering.wait()
+            return super().model_dump_json()
+
+    async with opened(tmp_path) as store:
+        with monkeypatch.context() as patch:
+            patch.setattr(store_module, "_WAIT_S", 0.01)
+            for offset_db in range(3):
+                with pytest.raises(StorageError, match="did not answer"):
+                    await store.commit({KEY: Hanging(offset_db=offset_db)})
+        answering.set()
+    assert written == [0]
+
+
+@pytest.mark.parametrize("harmed", [FILE_NAME, f"{FILE_NAME}-wal"])
+async def test_a_damaged_pair_left_by_a_kill_is_left_alone(tmp_path, harmed):
+    async with opened(tmp_path / "live") as store:
+        store.record(*a_round(1, probes=200))
+    async with opened(tmp_path / "live") as store:
+        await store.commit({KEY: UserRequest()})
+        folder = shutil.copytree(tmp_path / "live", tmp_path / "killed")
+    overwrite(0, 9000)(folder / harmed)
+    files = {path: path.read_bytes() for path in folder.iterdir() if "-shm" not in path.name}
+    async with opened(folder) as store:
+        assert "left untouched" in store.problem
+    assert {path: path.read_bytes() for path in files} == files

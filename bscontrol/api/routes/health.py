@@ -1,6 +1,10 @@
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
 from fastapi import APIRouter, Request
 from fastapi.responses import PlainTextResponse
-from prometheus_client import generate_latest
+from prometheus_client import Metric, generate_latest
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from bscontrol.api.parameters import site_of
@@ -8,6 +12,16 @@ from bscontrol.control.errors import NotNowError
 from bscontrol.models import Health
 
 router = APIRouter(tags=["health"])
+
+_thread = ThreadPoolExecutor(1, "metrics")
+
+
+@dataclass
+class _Snapshot:
+    families: list[Metric]
+
+    def collect(self) -> list[Metric]:
+        return self.families
 
 
 @router.get("/healthz")
@@ -27,5 +41,10 @@ async def readiness(request: Request) -> Health:
 @router.get("/metrics", response_class=PlainTextResponse)
 async def metrics(request: Request) -> PlainTextResponse:
     """For Prometheus."""
-    text = generate_latest(site_of(request).context.metrics.registry)
+    # Gauges must be read on the loop. Writing them out is most of the work, for many cells.
+    snapshot = _Snapshot([])
+    for family in site_of(request).context.metrics.registry.collect():
+        snapshot.families.append(family)
+        await asyncio.sleep(0)
+    text = await asyncio.get_running_loop().run_in_executor(_thread, generate_latest, snapshot)
     return PlainTextResponse(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
