@@ -1,6 +1,6 @@
 """A phase-shifter array, and the codes that steer it.
 
-Code c on a B-bit element is the weight e^{j2πc/2^B}/√N. A user with channel h receives hᴴf.
+Code c on a B-bit element is the weight e^{j2πc/2^B}/√N. Weights f reach a channel h as hᴴf.
 """
 
 from dataclasses import dataclass

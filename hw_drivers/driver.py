@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from hw_drivers.array import Codes, Complexes, Flags, Floats
+from hw_drivers.array import Array, Codes, Complexes, Flags, Floats
 
 
 class DriverError(Exception):
@@ -38,6 +38,18 @@ class Board:
     max_beams: int
     boot: str  # changes when the board restarts
     reports_inline: bool = False  # every report is delivered before `sweep` returns
+
+    def checked(self, given: ArrayLike, dimensions: int) -> Codes:
+        """One beam (1 dimension) or a sweep of them (2), or a refusal if it does not fit."""
+        try:
+            codes = Array(self.elements, self.bits).check(given)
+        except ValueError as error:
+            raise BoardRefusedError(str(error)) from None
+        if codes.ndim != dimensions:
+            raise BoardRefusedError("a sweep takes a list of beams, and apply takes one beam")
+        if dimensions == 2 and not 1 <= len(codes) <= self.max_beams:
+            raise BoardRefusedError(f"a sweep holds 1 to {self.max_beams} beams, not {len(codes)}")
+        return codes
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,7 +13,6 @@ from typing import Any, Protocol, TypeVar
 from hw_drivers import limits
 from hw_drivers.array import Array, Codes
 from hw_drivers.bridge.receivers import OnAir
-from hw_drivers.bridge.rig import checked
 from hw_drivers.driver import (
     Board,
     BoardDownError,
@@ -77,11 +76,11 @@ class AdapterDriver:
         self._watcher = asyncio.create_task(self._watch())
 
     async def sweep(self, sweep_id: int, beams: Codes) -> None:
-        for beam in checked(self._linked(), beams, dimensions=2):
+        for beam in self._linked().checked(beams, dimensions=2):
             await self.apply(beam)
 
     async def apply(self, codes: Codes) -> None:
-        beam = checked(self._linked(), codes, dimensions=1).tolist()
+        beam = self._linked().checked(codes, dimensions=1).tolist()
 
         def write_and_latch() -> None:
             self._adapter.write(beam)

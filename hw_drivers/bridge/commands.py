@@ -12,6 +12,7 @@ from pydantic_core import from_json
 from hw_drivers import limits
 from hw_drivers.array import Array, Codes
 from hw_drivers.bridge.messages import Message, MessageError, PerBeam, SweepId, explain, json_frame
+from hw_drivers.fields import Bits, Elements
 
 VERSION = 1
 UNKNOWN_TABLE = "unknown table"
@@ -46,8 +47,8 @@ class Reply(Message):
 class Hello(Message):
     """What a reply to `hello` adds."""
 
-    elements: int = Field(ge=limits.MIN_ELEMENTS, le=limits.MAX_ELEMENTS)
-    bits: int = Field(ge=1, le=limits.MAX_BITS)
+    elements: Elements
+    bits: Bits
     max_beams: int = Field(ge=1)
 
 

@@ -11,7 +11,7 @@ from hw_drivers.bridge import commands
 from hw_drivers.bridge.link import Link
 from hw_drivers.bridge.messages import MessageError, decode_report
 from hw_drivers.bridge.recent import Recent
-from hw_drivers.bridge.rig import Rig, checked
+from hw_drivers.bridge.rig import Rig
 from hw_drivers.bridge.settings import ZmqSettings
 from hw_drivers.bridge.sockets import Sockets
 from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Listener
@@ -87,7 +87,8 @@ class _RemoteBoard:
 
     async def apply(self, codes: Codes) -> None:
         link = self._opened()
-        sent = checked(await link.turn(), codes, dimensions=1).tolist()
+        board = await link.turn()
+        sent = board.checked(codes, dimensions=1).tolist()
         reply = await link.request("apply", b',"codes":%s' % to_json(sent))
         if not reply.ok:
             raise link.refusal("apply", reply)
@@ -119,7 +120,7 @@ class _RemoteBoard:
 
 def _encode(board: Board, beams: Codes) -> bytes:
     array = Array(board.elements, board.bits)
-    return commands.encode_beams(array, checked(board, beams, dimensions=2))
+    return commands.encode_beams(array, board.checked(beams, dimensions=2))
 
 
 def _difference(sent: list[int], held: list[int]) -> str:

@@ -23,7 +23,7 @@ from hw_drivers.array import Array
 from hw_drivers.bridge import commands
 from hw_drivers.bridge.commands import Hello, Reply
 from hw_drivers.bridge.endpoints import Endpoint
-from hw_drivers.bridge.messages import MessageError, printable
+from hw_drivers.bridge.messages import MessageError, one_line
 from hw_drivers.bridge.sockets import Sockets
 from hw_drivers.driver import (
     Board,
@@ -94,7 +94,7 @@ class Link:
         return reply
 
     def refusal(self, op: str, reply: Reply) -> BoardRefusedError:
-        why = printable(reply.error or "it gave no reason")
+        why = one_line(reply.error or "it gave no reason")
         return BoardRefusedError(f"{self.name} refused {op}: {why}")
 
     async def close(self) -> None:

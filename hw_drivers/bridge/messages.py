@@ -9,14 +9,13 @@ from pydantic_core import to_json
 from hw_drivers import limits
 from hw_drivers.array import Flags, Floats
 from hw_drivers.driver import Report
+from hw_drivers.fields import Dbm, Name
 
 Cause = Literal["malformed", "oversized", "units", "mismatch"]
 ItemT = TypeVar("ItemT")
 
 PerBeam = Annotated[list[ItemT], Field(max_length=limits.MAX_PROBES, fail_fast=True)]
 SweepId = Annotated[int, Field(ge=0, le=limits.MAX_SWEEP_ID)]
-UserName = Annotated[str, Field(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
-Dbm = Annotated[float, Field(ge=limits.MIN_DBM, le=limits.MAX_DBM)]
 
 _MAX_VALUES = 8 * limits.MAX_PROBES
 _MAX_AMPLITUDE = 10 ** (limits.MAX_DBM / 20)
@@ -51,7 +50,7 @@ class ReportMessage(Message):
     """One user's readings of one sweep. Give one of `rssi_dbm`, `iq` and `rsrp`."""
 
     sweep: SweepId = Field(description="The id of the sweep that was measured.")
-    user: UserName | Annotated[StrictInt, Field(gt=-(10**40), lt=10**40)] = Field(
+    user: Name | Annotated[StrictInt, Field(gt=-(10**40), lt=10**40)] = Field(
         union_mode="left_to_right", description="An integer is taken as its decimal text."
     )
     beams: PerBeam[Annotated[int, Field(ge=0, lt=limits.MAX_PROBES)]] | None = Field(
@@ -192,6 +191,6 @@ def explain(error: ValidationError) -> MessageError:
     return MessageError("malformed", f"{given}: {text}")
 
 
-def printable(text: str, length: int = 200) -> str:
+def one_line(text: str, length: int = 200) -> str:
     """A peer's words, made safe for one line of a log or a terminal."""
     return "".join(letter if letter.isprintable() else " " for letter in text[:length])

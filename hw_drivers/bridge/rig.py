@@ -6,26 +6,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hw_drivers.array import Array, Codes, Floats
 from hw_drivers.bridge.receivers import Announcer, Meter, OnAir, Receiver
 from hw_drivers.bridge.settings import RigSettings
 from hw_drivers.bridge.sockets import Sockets
 from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Driver, Listener, Report
-
-
-def checked(board: Board, given: ArrayLike, dimensions: int) -> Codes:
-    """One beam or a sweep of them, if the board can take it."""
-    try:
-        codes = Array(board.elements, board.bits).check(given)
-    except ValueError as error:
-        raise BoardRefusedError(str(error)) from None
-    if codes.ndim != dimensions:
-        raise BoardRefusedError("a sweep takes a list of beams, and apply takes one beam")
-    if dimensions == 2 and not 1 <= len(codes) <= board.max_beams:
-        raise BoardRefusedError(f"a sweep holds 1 to {board.max_beams} beams, not {len(codes)}")
-    return codes
 
 
 class Rig:
@@ -98,7 +84,7 @@ class Rig:
         if (board := self._board) is None:
             raise BoardDownError(self._reason)
         array = Array(board.elements, board.bits)
-        return self._wiring.to_board(array, checked(board, codes, dimensions))
+        return self._wiring.to_board(array, board.checked(codes, dimensions))
 
     async def _settle_on(self, beam: Codes) -> None:
         await self._driver.apply(beam)

@@ -3,11 +3,11 @@
 import asyncio
 import contextlib
 import logging
+import math
 import secrets
 import time
 from typing import Any
 
-import numpy as np
 import zmq
 from pydantic_core import to_json
 
@@ -15,9 +15,8 @@ from hw_drivers import limits
 from hw_drivers.array import Array, Codes
 from hw_drivers.bridge import commands
 from hw_drivers.bridge.commands import Request
-from hw_drivers.bridge.messages import MessageError, encode_report, printable
+from hw_drivers.bridge.messages import MessageError, encode_report, one_line
 from hw_drivers.bridge.recent import Recent
-from hw_drivers.bridge.rig import checked
 from hw_drivers.bridge.settings import BridgeSettings
 from hw_drivers.bridge.sockets import Sockets
 from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Driver, DriverError, Report
@@ -97,9 +96,9 @@ class Bridge:
 
     def dropped(self, cause: str, detail: str) -> None:
         now = time.monotonic()
-        if now - self._logged_at.get(cause, -np.inf) > _LOG_SECONDS:
+        if now - self._logged_at.get(cause, -math.inf) > _LOG_SECONDS:
             self._logged_at[cause] = now
-            log.warning("%s", printable(detail, 500))
+            log.warning("%s", one_line(detail, 500))
 
     def _on_request(self, frames: list[bytes]) -> None:
         body = frames.index(b"") + 1 if b"" in frames else 1
@@ -144,26 +143,25 @@ class Bridge:
         if request.op == "apply":
             if request.codes is None:
                 raise BoardRefusedError("apply needs codes")
-            codes = checked(board, request.codes, dimensions=1)
+            codes = board.checked(request.codes, dimensions=1)
             self._holds = False
             await self._driver.apply(codes)
             self._applied, self._holds = codes, self.board is board
             return {}
         fit = commands.beams_that_fit(Array(board.elements, board.bits))
+        held = self._applied if self._holds else None
         return {
             "elements": board.elements,
             "bits": board.bits,
             "max_beams": min(board.max_beams, fit),
-            "holding": self._applied.tolist()
-            if self._holds and self._applied is not None
-            else None,
+            "holding": None if held is None else held.tolist(),
         }
 
     async def _sweep(self, board: Board, envelope: Envelope, request: Request) -> dict[str, Any]:
         if request.sweep is None or (request.beams is None and request.table is None):
             raise BoardRefusedError("a sweep needs its id as `sweep`, and `beams`")
         if request.beams is not None:
-            beams = checked(board, request.beams, dimensions=2)
+            beams = board.checked(request.beams, dimensions=2)
             if request.table is not None:
                 self._tables.keep(request.table, beams, max(beams.nbytes, _SMALLEST_TABLE))
         elif (stored := self._tables.get(request.table or "")) is not None:
@@ -197,7 +195,7 @@ class Bridge:
                 await self._driver.apply(self._applied)
 
     def _refuse(self, envelope: Envelope, request_id: int | None, why: str) -> None:
-        error = printable(why, 500)
+        error = one_line(why, 500)
         self._reply(envelope, {"id": request_id, "ok": False, "boot": self._boot, "error": error})
 
     def _reply(self, envelope: Envelope, fields: dict[str, Any]) -> None:

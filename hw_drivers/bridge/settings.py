@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from hw_drivers import limits
 from hw_drivers.bridge.curve import CurveSettings, Keys
 from hw_drivers.bridge.endpoints import Endpoint, EndpointText
+from hw_drivers.fields import Name
 from hw_drivers.wiring import Wiring
 
 DEFAULT_COMMAND = "tcp://127.0.0.1:5555"
@@ -20,9 +21,7 @@ class MeterSettings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
-    user: str = Field(
-        min_length=1, max_length=limits.MAX_NAME_LENGTH, description="Whose receiver it is."
-    )
+    user: Name = Field(description="Whose receiver it is.")
     endpoint: EndpointText = Field(description="The flowgraph's ZeroMQ sink. We connect.")
     socket: Literal["sub", "pull"] = Field(
         "sub", description="`sub` for a PUB sink, `pull` for a PUSH sink."

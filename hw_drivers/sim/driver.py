@@ -47,13 +47,12 @@ class SimDriver:
             self.scene.draw_errors(np.random.default_rng(int(boot, 16)))
         self.codes = None
         array, max_beams = self._array, self.settings.max_beams
-        listener.linked(Board(array.elements, array.bits, max_beams, boot, reports_inline=True))
+        self._board = Board(array.elements, array.bits, max_beams, boot, reports_inline=True)
+        listener.linked(self._board)
 
     async def sweep(self, sweep_id: int, beams: Codes) -> None:
         listener = self._linked()
         beams = self._checked(beams, dimensions=2)
-        if not 1 <= len(beams) <= self.settings.max_beams:
-            raise _refusal(f"a sweep holds 1 to {self.settings.max_beams} beams, not {len(beams)}")
         self.codes = beams[-1]
 
         per_user = _WORK_PER_REPORT + _WORK_PER_READING * len(beams)
@@ -101,13 +100,6 @@ class SimDriver:
 
     def _checked(self, codes: Codes, dimensions: int) -> Codes:
         try:
-            checked = self._array.check(codes)
-        except ValueError as error:
-            raise _refusal(str(error)) from None
-        if checked.ndim != dimensions:
-            raise _refusal("a sweep takes a list of beams, and apply takes one beam")
-        return checked
-
-
-def _refusal(cause: str) -> BoardRefusedError:
-    return BoardRefusedError(f"the simulated board refused: {cause}")
+            return self._board.checked(codes, dimensions)
+        except BoardRefusedError as error:
+            raise BoardRefusedError(f"the simulated board refused: {error}") from None

@@ -16,6 +16,7 @@ from pydantic import (
 
 from hw_drivers import limits
 from hw_drivers.array import Array
+from hw_drivers.fields import Bits, Dbm, Elements, Name, Spacing
 from hw_drivers.sim.receiver import Receiver
 
 Seconds = Annotated[float, Field(ge=0)]
@@ -30,7 +31,7 @@ class UserSettings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
-    id: str = Field(min_length=1, max_length=limits.MAX_NAME_LENGTH)
+    id: Name
     angle_deg: float | None = Field(None, ge=-90, le=90, description="From broadside.")
     elevation_deg: float = Field(0.0, ge=-89, le=89, description="With `angle_deg`, if planar.")
     gain_db: float | None = Field(
@@ -69,11 +70,9 @@ Users = Annotated[
 class SimSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
-    elements: int = Field(
-        64, ge=limits.MIN_ELEMENTS, le=limits.MAX_ELEMENTS, description="Elements of the array."
-    )
-    bits: int = Field(6, ge=1, le=limits.MAX_BITS, description="Bits of each phase shifter.")
-    spacing: float = Field(0.5, ge=0.01, le=100, description="Between elements, in wavelengths.")
+    elements: Elements = Field(64, description="Elements of the array.")
+    bits: Bits = Field(6, description="Bits of each phase shifter.")
+    spacing: Spacing = Field(0.5, description="Between elements, in wavelengths.")
     rows: int = Field(1, ge=1, le=limits.MAX_ELEMENTS, description="More than 1: a planar array.")
     max_beams: int = Field(
         1024, ge=1, le=limits.MAX_PROBES, description="The most beams in one sweep."
@@ -93,13 +92,9 @@ class SimSettings(BaseModel):
         None, ge=0.001, description="Play the snapshots in a loop, each for this long."
     )
 
-    noise_dbm: float = Field(
-        -90.0, ge=limits.MIN_DBM, le=limits.MAX_DBM, description="The receivers' noise power."
-    )
+    noise_dbm: Dbm = Field(-90.0, description="The receivers' noise power.")
     step_db: float = Field(1.0, ge=0, le=20, description="RSSI is rounded to this; 0: not at all.")
-    floor_dbm: float | None = Field(
-        None, ge=limits.MIN_DBM, le=limits.MAX_DBM, description="Anything weaker reads as this."
-    )
+    floor_dbm: Dbm | None = Field(None, description="Anything weaker reads as this.")
     loss: float = Field(0.0, ge=0, le=1, description="The chance of losing one reading.")
     report_loss: float = Field(0.0, ge=0, le=1, description="The chance of losing a whole report.")
     best_beams: int | None = Field(

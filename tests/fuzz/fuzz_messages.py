@@ -13,7 +13,6 @@ from harness import fuzz
 with atheris.instrument_imports(include=["hw_drivers"]):
     from hw_drivers.bridge import commands
     from hw_drivers.bridge.messages import MessageError, decode_report, encode_report, parse_report
-    from hw_drivers.bridge.rig import checked
     from hw_drivers.driver import Board, BoardRefusedError
 
 BOARD = Board(elements=2, bits=6, max_beams=4, boot="1")
@@ -54,9 +53,9 @@ def check_frame(frame):
         with suppress(MessageError, BoardRefusedError):
             message = commands.validate(kind, commands.decode([frame]))
             if getattr(message, "beams", None) is not None:
-                assert checked(BOARD, message.beams, dimensions=2).max() < 64
+                assert BOARD.checked(message.beams, dimensions=2).max() < 64
             if getattr(message, "codes", None) is not None:
-                assert checked(BOARD, message.codes, dimensions=1).min() >= 0
+                assert BOARD.checked(message.codes, dimensions=1).min() >= 0
 
 
 def check(data):
