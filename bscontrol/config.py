@@ -18,7 +18,7 @@ from bscontrol.faults import describe_faults
 from hw_drivers.bridge.endpoints import is_loopback
 from hw_drivers.bridge.settings import ZmqSettings
 from hw_drivers.sim.settings import SimSettings
-from hw_drivers.toml import anchor_paths, read_toml
+from hw_drivers.toml import anchor_paths, merged, read_toml
 
 MAX_CELLS = 1024
 
@@ -99,24 +99,16 @@ def load(path: Path | None, flags: dict[str, object] | None = None) -> Settings:
         Settings, env_prefix="BSCONTROL_", env_nested_delimiter="__", env_ignore_empty=True
     )()
     given = {name: value for name, value in (flags or {}).items() if value is not None}
-    overrides = {**variables, **given}
+    overrides = merged(variables, given)
     base = {"cells": {"default": {"driver": "sim"}}} | written
     try:
-        settings = Settings(**_merged(base, overrides))
+        settings = Settings(**merged(base, overrides))
     except ValidationError as error:
         faults = [{**fault, "loc": _as_written(fault["loc"])} for fault in error.errors()]
         raise ValueError(f"{path or 'settings'}: {describe_faults(faults, 'key')}") from None
     if path is not None:
-        anchor_paths(settings, path.parent, except_for=overrides.keys() - {"cells"})
+        anchor_paths(settings, path.parent, overrides)
     return settings
-
-
-def _merged(base: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
-    merged = dict(base)
-    for key, value in overrides.items():
-        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
-        merged[key] = _merged(base[key], value) if both_tables else value
-    return merged
 
 
 def _as_written(place: tuple[int | str, ...]) -> tuple[int | str, ...]:

@@ -1,10 +1,12 @@
 """Pydantic's validation errors as one line that says what to change. It never echoes a value."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 _SHOWN = 5
 _LONGEST_STEP = 60
+_UNION_MEMBER = re.compile(r"(list|literal)\[.*\]")  # a step that pydantic adds to a place
 
 
 def describe_faults(faults: Sequence[Mapping[str, Any]], noun: str) -> str:
@@ -14,9 +16,11 @@ def describe_faults(faults: Sequence[Mapping[str, Any]], noun: str) -> str:
 
 
 def _describe(fault: Mapping[str, Any], noun: str) -> str:
-    steps = (f"[{s}]" if isinstance(s, int) else f".{s[:_LONGEST_STEP]}" for s in fault["loc"])
+    unknown = fault["type"] == "extra_forbidden"
+    written = (s for s in fault["loc"] if unknown or not _UNION_MEMBER.fullmatch(str(s)))
+    steps = (f"[{s}]" if isinstance(s, int) else f".{s[:_LONGEST_STEP]}" for s in written)
     place = "".join(steps).removeprefix(".")
-    if fault["type"] == "extra_forbidden":
+    if unknown:
         return f"{place}: unknown {noun}; remove it or check its spelling"
     text = str(fault["msg"]).removeprefix("Value error, ")
     return f"{place}: {text}" if place else text

@@ -1,7 +1,7 @@
 """Settings files, however they were saved."""
 
 import tomllib
-from collections.abc import Set
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,24 +9,27 @@ from pydantic import BaseModel
 
 from hw_drivers.text import FileError, read_text
 
-# The keys of these tables are names that the user chose, so their letter case matters.
-_TABLES_OF_NAMES = ("cells", "meters", "options")
-
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """The file's tables, with the name of every setting in lower case."""
+    """The file's tables, with the name of every setting in lower case.
 
-    def folded(value: Any, names: bool = False) -> Any:
+    What the user chose keeps its case: the names of `cells`, and all of an adapter's `options`.
+    """
+
+    def folded(value: Any) -> Any:
         if isinstance(value, list):
             return [folded(item) for item in value]
         if not isinstance(value, dict):
             return value
         table = {}
         for written, item in value.items():
-            key = written if names else written.lower()
+            key = written.lower()
             if key in table:
                 raise FileError(path, None, f"the key {key!r} is set twice")
-            table[key] = folded(item, not names and key in _TABLES_OF_NAMES)
+            if key == "cells" and isinstance(item, dict):
+                table[key] = {name: folded(cell) for name, cell in item.items()}
+            else:
+                table[key] = item if key == "options" else folded(item)
         return table
 
     try:
@@ -35,19 +38,31 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise FileError(path, None, f"not valid TOML: {error}") from None
 
 
-def anchor_paths(settings: BaseModel, folder: Path, except_for: Set[str] = frozenset()) -> None:
-    """Make every path in the settings relative to the folder of the file that named it."""
+def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Tables are merged key by key. Any other value is replaced."""
+    result = dict(base)
+    for key, value in overrides.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        result[key] = merged(base[key], value) if both_tables else value
+    return result
 
-    def anchored(value: Any) -> Any:
+
+def anchor_paths(settings: BaseModel, folder: Path, overrides: Mapping[str, Any]) -> None:
+    """Make the paths that a file gave start from its folder. Those in `overrides` do not."""
+
+    def anchored(value: Any, override: Any = None) -> Any:
+        if override is not None and not isinstance(override, dict):
+            return value.expanduser() if isinstance(value, Path) else value
+        inner = override or {}
         if isinstance(value, Path):
             return folder / value.expanduser()
         if isinstance(value, BaseModel):
-            anchor_paths(value, folder)
+            anchor_paths(value, folder, inner)
         elif isinstance(value, list | tuple):
             return type(value)(map(anchored, value))
         elif isinstance(value, dict):
-            return {key: anchored(item) for key, item in value.items()}
+            return {key: anchored(item, inner.get(key)) for key, item in value.items()}
         return value
 
-    for name in settings.model_fields_set - except_for:
-        settings.__dict__[name] = anchored(settings.__dict__[name])
+    for name in settings.model_fields_set:
+        settings.__dict__[name] = anchored(settings.__dict__[name], overrides.get(name))

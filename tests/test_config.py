@@ -60,6 +60,18 @@ def test_a_path_is_relative_to_where_it_was_written(path):
     assert load(path, {"data_dir": Path("here")}).data_dir == Path("here")
 
 
+def test_a_cells_path_in_a_variable_starts_from_the_current_folder(path, monkeypatch):
+    monkeypatch.setenv("BSCONTROL_CELLS__BENCH__OFFSETS", "offsets.csv")
+    bench = load(path).cells["bench"]
+    assert (bench.offsets, bench.rays) == (Path("offsets.csv"), path.parent / "rays.csv")
+
+
+def test_a_flag_for_a_cell_leaves_its_other_variables_in_force(path, monkeypatch):
+    monkeypatch.setenv("BSCONTROL_CELLS__BENCH__ELEMENTS", "16")
+    bench = load(path, {"cells": {"bench": {"noise_dbm": -80}}}).cells["bench"]
+    assert (bench.elements, bench.noise_dbm) == (16, -80)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_the_file_reads_the_same_however_it_is_saved(path, encoding):
     clean = load(path)
@@ -78,6 +90,7 @@ def test_the_file_reads_the_same_however_it_is_saved(path, encoding):
         ("rays =", "command =", "cells.bench.command: unknown key"),
         ('"sim"', '"usb"', 'cells.bench: set driver = "sim" or driver = "zmq"'),
         ("-88.5", "-88,5", "line 8"),
+        ("spacing = 0.5", 'wiring.order = [1, "x"]', "Süd.wiring.order[1]: Input"),
         ("-88.5", "nan", "noise_dbm"),
         ("port = 9000", "port = 1\nPort = 2", "twice"),
         ("port = 9000", 'read_token = "r"', "read_token needs"),

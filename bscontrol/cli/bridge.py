@@ -1,4 +1,4 @@
-"""bscontrol bridge"""
+"""`bscontrol bridge`: offer a board over ZeroMQ."""
 
 import asyncio
 import logging
@@ -15,15 +15,19 @@ import typer
 import uvloop
 from pydantic import BaseModel, ValidationError
 
+from bscontrol.faults import describe_faults
 from hw_drivers.boards.adapter import Adapter, AdapterDriver
+from hw_drivers.bridge.curve import CurveSettings
 from hw_drivers.bridge.rig import Rig
 from hw_drivers.bridge.server import Bridge
 from hw_drivers.bridge.settings import DEFAULT_COMMAND, DEFAULT_FEED, BridgeSettings
 from hw_drivers.sim.driver import SimDriver
 from hw_drivers.sim.settings import SimSettings
-from hw_drivers.toml import anchor_paths, read_toml
+from hw_drivers.toml import anchor_paths, merged, read_toml
+from hw_drivers.wiring import Wiring
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
+Table = dict[str, Any]
 
 _BUILT_IN = {"adar1000": "hw_drivers.boards.adar1000:Adar1000"}
 
@@ -92,38 +96,38 @@ def bridge(
     offsets: Annotated[Path | None, _sim("offsets")] = None,
 ) -> None:
     """Offer a board to the controller over ZeroMQ."""
-    flags = {name: _absolute(value) for name, value in locals().items() if value is not None}
-    table, folder = (read_toml(config), config.parent) if config else ({}, Path())
-    for name in ("command", "feed", "feed_socket", "allow_plain", "on_air", "dwell_ms"):
-        if name in flags:
-            table[name] = flags[name]
+    flags = {name: value for name, value in locals().items() if value is not None}
     if order:
         flags["order"] = order if order == "reversed" else order.split(",")
     if offsets_deg:
         flags["offsets_deg"] = offsets_deg.split(",")
     if users:
         flags["users"] = int(users) if users.isdecimal() else users.strip(",").split(",")
-    _overlay(table, "wiring", flags, ("order", "phase_sign", "offsets_deg", "settle_ms"))
-    _overlay(table, "curve", flags, ("key", "peer", "allow"))
     if meter:
-        table["meters"] = [{"user": user, "endpoint": at} for user, at in map(_assignment, meter)]
+        flags["meters"] = [{"user": user, "endpoint": at} for user, at in map(_assignment, meter)]
+    flags["wiring"], flags["curve"] = _fields_of(Wiring, flags), _fields_of(CurveSettings, flags)
+    if not flags["curve"]:
+        del flags["curve"]
+
+    written, folder = (read_toml(config), config.parent) if config else ({}, Path())
+    link = _fields_of(BridgeSettings, written)
+    settings = _validated(BridgeSettings, link, _fields_of(BridgeSettings, flags), folder)
 
     # Whatever is not about the link or the rig is for the board itself.
-    own = {name: table.pop(name) for name in list(table) if name not in BridgeSettings.model_fields}
+    own = {name: value for name, value in written.items() if name not in link}
     if isinstance(own.get("options"), dict):
         own |= own.pop("options")
-    own |= {name: flags[name] for name in SimSettings.model_fields if name in flags}
-    own |= {name: _typed(value) for name, value in map(_assignment, option or [])}
-    settings = _validated(BridgeSettings, table, folder)
+    own_flags = _fields_of(SimSettings, flags)
+    own_flags |= {name: _typed(value) for name, value in map(_assignment, option or [])}
     logging.basicConfig(format="%(asctime)s %(message)s")
     if board == "sim":
-        rig = Rig(SimDriver(_validated(SimSettings, own, folder)), settings)
+        rig = Rig(SimDriver(_validated(SimSettings, own, own_flags, folder)), settings)
     else:
-        rig = _adapter_rig(board, own, settings)
+        rig = _adapter_rig(board, own | own_flags, settings)
     uvloop.run(_serve(board, rig, settings))
 
 
-def _adapter_rig(board: str, options: dict[str, Any], settings: BridgeSettings) -> Rig:
+def _adapter_rig(board: str, options: Table, settings: BridgeSettings) -> Rig:
     kind = _import_adapter(board)
     driver = AdapterDriver(partial(kind, **options), board)
     measures = hasattr(kind, "measure")
@@ -165,19 +169,8 @@ def _import_adapter(board: str) -> Callable[..., Adapter]:
     return kind
 
 
-def _absolute(value: Any) -> Any:
-    """A flag's path starts from here, while one in the file starts from the file's folder."""
-    if isinstance(value, list):
-        return [_absolute(entry) for entry in value]
-    return value.absolute() if isinstance(value, Path) else value
-
-
-def _overlay(
-    table: dict[str, Any], key: str, flags: dict[str, Any], names: tuple[str, ...]
-) -> None:
-    given = {name: flags[name] for name in names if name in flags}
-    if given and isinstance(table.setdefault(key, {}), dict):
-        table[key] |= given
+def _fields_of(model: type[BaseModel], table: Table) -> Table:
+    return {name: table[name] for name in model.model_fields if name in table}
 
 
 def _assignment(text: str) -> tuple[str, str]:
@@ -195,14 +188,10 @@ def _typed(value: str) -> object:
         return value
 
 
-def _validated(model: type[ModelT], table: dict[str, Any], folder: Path) -> ModelT:
+def _validated(model: type[ModelT], written: Table, flags: Table, folder: Path) -> ModelT:
     try:
-        settings = model.model_validate(table)
+        settings = model.model_validate(merged(written, flags))
     except ValidationError as error:
-        fault = error.errors()[0]
-        place = ".".join(str(step) for step in fault["loc"] if "[" not in str(step))
-        text = "unknown setting" if fault["type"] == "extra_forbidden" else fault["msg"]
-        text = text.removeprefix("Value error, ")
-        raise ValueError(f"{place}: {text}" if place else text) from None
-    anchor_paths(settings, folder)
+        raise ValueError(describe_faults(error.errors(), "setting")) from None
+    anchor_paths(settings, folder, flags)
     return settings

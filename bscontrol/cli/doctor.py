@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from bscontrol.cli.calibrate import REFERENCE, parse_reference
-from bscontrol.cli.output import AsJson, print_json, print_line
+from bscontrol.cli.output import AsJson, one_line_errors, print_json, print_line
 from bscontrol.cli.remote import DEFAULT_URL, CaFile, CellName, Token, Url, connect
 from bscontrol.models import Diagnosis, DiagnosisRequest, Reference
 
@@ -65,20 +65,24 @@ async def _examine_board(
     """Through a cell of its own, which keeps nothing."""
     # These load Numba, which asking a service does not need.
     from bscontrol.cli.serve import cell_spec
-    from bscontrol.config import load
+    from bscontrol.config import ZmqCell, load
     from bscontrol.control.site import open_site
 
-    cells = load(config).cells
-    if name is None and len(cells) == 1:
-        (name,) = cells
-    if name not in cells:
-        raise ValueError(f"choose a cell with --cell: {', '.join(cells)}")
-    overrides = given if config else given | {"driver": "zmq"}
-    settings = load(config, {"cells": {name: overrides}}).cells[name]
+    if config is None:
+        name = name or "default"
+        with one_line_errors():
+            spec = cell_spec(ZmqCell.model_validate(given))
+    else:
+        cells = load(config).cells
+        if name is None and len(cells) == 1:
+            (name,) = cells
+        if name not in cells:
+            raise ValueError(f"choose a cell with --cell: {', '.join(cells)}")
+        spec = cell_spec(load(config, {"cells": {name: given}}).cells[name])
 
     logging.getLogger("bscontrol").addHandler(logging.NullHandler())  # the findings say it all
     with TemporaryDirectory() as folder:
-        async with open_site({name: cell_spec(settings)}, Path(folder)) as site:
+        async with open_site({name: spec}, Path(folder)) as site:
             cell, loop = site.cells[name], asyncio.get_running_loop()
             deadline = loop.time() + _LINK_WAIT_S
             await site.context.kernels.wait()

@@ -1,4 +1,4 @@
-"""bscontrol keys"""
+"""`bscontrol keys`: CURVE key pairs."""
 
 from pathlib import Path
 from typing import Annotated

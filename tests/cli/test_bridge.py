@@ -66,6 +66,24 @@ async def test_an_adapter_in_the_current_folder_with_options_wiring_and_curve(tm
     assert (report.user, report.rssi_dbm.tolist()) == ("ue-1", [-45])
 
 
+def test_an_adapters_options_keep_their_letter_case_at_every_depth(tmp_path):
+    (tmp_path / "mine.py").write_text("def Board(**options):\n    raise ValueError(options)\n")
+    (tmp_path / "board.toml").write_text("[Options]\nChips = {BEAM0 = [1], beam0 = [2]}\n")
+    flags = ("--config", "board.toml", "--command", ANY_PORT, "--feed", free_endpoint())
+    result = command("bridge", "mine:Board", *flags, cwd=tmp_path)
+    assert "{'Chips': {'BEAM0': [1], 'beam0': [2]}}" in result.stderr
+
+
+@pytest.mark.parametrize("flag", ["--offsets errors.csv", "-o offsets=errors.csv"])
+def test_a_path_in_a_flag_starts_from_the_current_folder(tmp_path, flag):
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site/board.toml").write_text("elements = 5\n")
+    (tmp_path / "errors.csv").write_text("0\n" * 5)
+    flags = f"sim --config site/board.toml --command {ANY_PORT} --feed {free_endpoint()} {flag}"
+    with Process("bridge", *flags.split(), cwd=tmp_path) as running:
+        assert "5 elements" in running.expect("ready")
+
+
 @pytest.mark.parametrize(
     ("flags", "named"),
     [
