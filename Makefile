@@ -35,7 +35,7 @@ lint: install
 	$(BIN)/lint-imports
 
 soak: install
-	$(BIN)/pytest tests/stress -s --rounds 100000 --kills 100 --histories 1000 --examples 300 $(ARGS)
+	$(BIN)/pytest tests/stress -s --thorough --rounds 100000 --kills 100 --histories 1000 --examples 300 $(ARGS)
 
 schema: install
 	$(BIN)/python -m tests.api.test_schema

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from hw_drivers import limits
 
 Method = Literal["auto", "subarray", "multipath", "blind"]
+BeamSource = Literal["round", "activate", "manual", "tracking"]
 EventType = Literal["round", "beam", "snr", "user_lost", "user_back", "link_up", "link_down"]
 
 _MOST_FIELDS = 32
@@ -93,7 +94,7 @@ class BeamRequest(Request):
 
 
 class ServingBeam(Beam):
-    source: Literal["round", "activate", "manual", "tracking"]
+    source: BeamSource
     round: int | None = Field(None, description="The round that trained it.")
     group: str | None = None
     since: datetime

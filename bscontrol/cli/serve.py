@@ -1,5 +1,6 @@
 """`bscontrol serve`."""
 
+import os
 import resource
 from contextlib import suppress
 from pathlib import Path
@@ -57,6 +58,7 @@ def serve(
     retention = Retention(settings.keep_rounds, settings.keep_megabytes)
     with json_logs(settings.log_level):
         uvloop.run(run_service(settings, open_site(specs, settings.data_dir, retention)))
+    os._exit(0)  # all is closed, and Python would wait for a design that is still running
 
 
 def cell_spec(cell: SimCell | ZmqCell) -> CellSpec:

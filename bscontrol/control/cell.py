@@ -1,14 +1,13 @@
 """A cell: one array, and everything that a scheduler can ask of it.
 
 Invariants:
-- One operation holds the array at a time. Others wait in a bounded queue, ahead of tracking.
-- However an operation ends, the array is left on the new beam or the previous one (see `radio`).
+- Callers use the array in turns. Their queue is bounded, and goes ahead of tracking.
+- No probe outlasts a turn: the serving beam, old or new, always comes back (see `radio`).
 - A change to a group, a user or the calibration is on disk before it is acknowledged.
 - No round waits for storage, for an event reader, or for another cell.
 """
 
-from datetime import UTC, datetime
-from typing import Literal
+import numpy as np
 
 from bscontrol import models
 from bscontrol.control import calibration, documents, records
@@ -31,7 +30,6 @@ from bscontrol.control.trainer import Order, Trainer
 from bscontrol.training.calibration import calibrate
 from bscontrol.training.diagnosis import diagnose
 from bscontrol.training.plan import TaskError
-from hw_drivers.array import Array
 from hw_drivers.driver import Driver, DriverError
 
 
@@ -45,7 +43,7 @@ class Cell:
         self._context = context
         self.roster = Roster(name, context.store)
         self.inbox = Inbox(name, settings, self.roster, context.metrics)
-        self.radio = Radio(name, driver, settings, self.inbox, context)
+        self.radio = Radio(name, driver, settings, self.inbox, self.roster.groups, context)
         self._runner = Runner(name, self.radio)
         self._calibrations = calibration.Calibrations(name, context.store)
         self._trainer = Trainer(
@@ -91,7 +89,6 @@ class Cell:
         self.radio.linked_array()
         await self._context.kernels.wait()
         async with self.radio.turn() as array:
-            self.inbox.complaints.clear()
             trained = await self._trainer.train(array, self._order(request))
             self._follower.learn(trained)
         if trained.outcome.chosen is None:
@@ -124,20 +121,24 @@ class Cell:
         async with self.radio.turn() as array:
             if request.bits not in (None, array.bits):
                 raise InvalidRequestError(f"bits: the array has {array.bits}, not {request.bits}")
-            return await self._serve(array, request.codes, "manual")
+            try:
+                codes = array.check(request.codes)
+            except ValueError as error:
+                raise InvalidRequestError(f"codes: {error}") from None
+            return await self.radio.serve(codes, "manual", None, None)
 
     async def activate(self, name: str) -> models.ServingBeam:
         self.roster.group(name)
         async with self.radio.turn() as array:
             self.roster.group(name)
             trained = self.roster.beam(name)
-            shape = trained and (len(trained.beam.codes), trained.beam.bits)
-            if trained is None or shape != (array.elements, array.bits):
+            if trained is None or not documents.fits(trained.beam, array):
                 raise ConflictError(
                     f"group {name!r} has no beam for its users on this array; "
                     "run a round for the group first"
                 )
-            beam = await self._serve(array, trained.beam.codes, "activate", trained.round, name)
+            codes = np.array(trained.beam.codes, np.int16)
+            beam = await self.radio.serve(codes, "activate", trained.round, name)
         self._follower.wake()
         return beam
 
@@ -155,18 +156,16 @@ class Cell:
 
     async def put_group(self, name: str, group: models.GroupRequest) -> models.Group:
         await self.roster.put_group(name, group)
+        self.radio.group_changed(name)
         self._follower.wake()
         return self.group(name)
 
     async def delete_group(self, name: str) -> None:
         await self.roster.delete_group(name)
-        beam = self.radio.beam
-        if beam is not None and beam.group == name:
-            self.radio.relabel(beam.model_copy(update={"group": None}))
+        self.radio.group_changed(name)
 
     async def put_user(self, name: str, settings: models.UserRequest | None) -> None:
         await self.roster.put_user(name, settings)
-        self._follower.forget(name)
 
     def calibration(self) -> models.Calibration:
         current = self._calibrations.current(self.radio.link.boot)
@@ -177,7 +176,6 @@ class Cell:
     async def calibrate(self, request: models.CalibrationRequest) -> models.Calibration:
         await self._context.kernels.wait()
         async with self.radio.turn() as array:
-            self.inbox.complaints.clear()
             boot = self.radio.link.boot or ""
             users = tuple(user.id for user in request.users)
             task = self._trainer.task(array, users, request.max_probes)
@@ -185,20 +183,18 @@ class Cell:
                 run = await self._runner.run(calibrate(task, request.users), task)
             except TaskError as error:
                 raise TaskError(f"{error}{self._complaints()}") from None
-        measured = calibration.describe(run.result, run.recording.probes, boot)
-        await self.set_calibration(measured)
+            measured = calibration.describe(run.result, run.recording.probes, boot)
+            await self.set_calibration(measured)  # within the turn, so that the next one uses it
         return measured
 
     async def set_calibration(self, measured: models.Calibration | None) -> None:
         await self._calibrations.replace(measured)
         self._runner.expect_slow_start()
-        self._follower.forget()
 
     async def diagnose(self, request: models.DiagnosisRequest) -> models.Diagnosis:
         await self._context.kernels.wait()
         try:
             async with self.radio.turn() as array:
-                self.inbox.complaints.clear()
                 task = self._trainer.task(array, None)
                 run = await self._runner.run(diagnose(task, request.user), task)
                 findings = [link_finding(array), *with_feed(run.result, self.inbox.complaints)]
@@ -221,26 +217,3 @@ class Cell:
 
     def _complaints(self) -> str:
         return "".join(f". A report was dropped: {why}" for why in self.inbox.complaints.values())
-
-    async def _serve(
-        self,
-        array: Array,
-        codes: list[int],
-        source: Literal["manual", "activate"],
-        round_id: int | None = None,
-        group: str | None = None,
-    ) -> models.ServingBeam:
-        try:
-            checked = array.check(codes)
-        except ValueError as error:
-            raise InvalidRequestError(f"codes: {error}") from None
-        beam = models.ServingBeam(
-            bits=array.bits,
-            codes=codes,
-            source=source,
-            round=round_id,
-            group=group,
-            since=datetime.now(UTC),
-        )
-        await self.radio.serve(checked, beam)
-        return beam

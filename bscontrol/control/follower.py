@@ -8,7 +8,6 @@ import asyncio
 import logging
 from collections import OrderedDict
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
 from bscontrol.control import documents
 from bscontrol.control.errors import InvalidRequestError, NotNowError
@@ -16,7 +15,7 @@ from bscontrol.control.kernels import Kernels
 from bscontrol.control.radio import PreemptedError
 from bscontrol.control.roster import GroupBeam
 from bscontrol.control.trainer import Order, Trained, Trainer
-from bscontrol.models import GroupRequest, RoundUser, ServingBeam
+from bscontrol.models import Beam, GroupRequest, RoundUser, ServingBeam
 from bscontrol.training.plan import Plan, TaskError
 from bscontrol.training.tracking import Tracker, Update
 from hw_drivers.array import Array
@@ -82,12 +81,6 @@ class Follower:
             if len(self._trails) > _TRAILS_KEPT:
                 self._trails.popitem(last=False)
 
-    def forget(self, user: str | None = None) -> None:
-        """Have every tracked group retrained, or those with the given user."""
-        for name, trail in list(self._trails.items()):
-            if user is None or user in (trail.start.task.users or ()):
-                del self._trails[name]
-
     def _target(self) -> tuple[str, GroupRequest, ServingBeam] | None:
         beam = self._radio.beam
         if beam is None or beam.group is None:
@@ -116,7 +109,7 @@ class Follower:
                 due = loop.time() + _PAUSE_AFTER_FAILURE_S  # the journal has the cause
             except Exception:
                 log.exception("tracking failed", extra={"cell": self._trainer.cell})
-                self.forget()
+                self._trails.clear()
                 due = loop.time() + _PAUSE_AFTER_FAILURE_S
 
     async def _update(self, array: Array) -> None:
@@ -124,7 +117,7 @@ class Follower:
             return
         name, group, beam = target
         trail = self._trails.get(name)
-        current = trail is not None and _still_holds(trail, array, group, beam)
+        current = trail is not None and self._still_holds(trail, array, group, beam)
         if trail is not None and current and await self._track(name, trail, beam):
             return
         order = Order(tuple(group.users), group.method, name, trigger="tracking")
@@ -142,17 +135,16 @@ class Follower:
             # Noted first: should the apply fail, the trail no longer matches and is retrained.
             moved = documents.beam(task.array, update.codes)
             trail.codes = moved.codes
-            changes = {"codes": moved.codes, "source": "tracking", "since": datetime.now(UTC)}
-            await self._radio.serve(update.codes, beam.model_copy(update=changes))
+            await self._radio.serve(update.codes, "tracking", beam.round, name)
             trained = GroupBeam(beam=moved, round=beam.round, users=list(task.users or ()))
             self._trainer.roster.keep_beam(name, trained)
         return not update.retrain
 
-
-def _still_holds(trail: _Trail, array: Array, group: GroupRequest, beam: ServingBeam) -> bool:
-    start = trail.start
-    return (
-        trail.codes == beam.codes
-        and start.task.array == array
-        and set(start.task.users or ()) == set(group.users)
-    )
+    def _still_holds(self, trail: _Trail, array: Array, group: GroupRequest, beam: Beam) -> bool:
+        start, users = trail.start, trail.start.task.users or ()
+        return (
+            trail.codes == beam.codes
+            and start.task.array == array
+            and set(users) == set(group.users)
+            and start.premises == self._trainer.premises(users)
+        )

@@ -3,23 +3,27 @@
 Invariants:
 - Commands go to the board only during a turn, and there is one turn at a time.
 - `beam` changes only once the board has confirmed the new one.
-- `_astray` is set before any command that could move the array off `beam`, and on every new link.
-  It is cleared only by a confirmed apply. While it is set, the keeper applies `beam` whenever the
-  array is free. So an idle, linked array holds `beam`, however the last turn ended.
+- `_astray` is set before any command that could move the array off `beam`, and when a link
+  comes up with a beam to serve. Only a confirmed apply clears it. While it is set, the keeper
+  applies `beam` whenever the array is free. So an idle, linked array holds `beam`, however the last
+  turn ended.
+- `beam` never names a group that does not exist.
 """
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Container
 from contextlib import asynccontextmanager, suppress
+from datetime import UTC, datetime
 
 import numpy as np
 
 from bscontrol.control.context import Context
+from bscontrol.control.documents import fits
 from bscontrol.control.errors import InvalidRequestError, NotNowError, QueueFullError
 from bscontrol.control.inbox import Inbox
 from bscontrol.control.settings import CellSettings
-from bscontrol.models import Link, ServingBeam
+from bscontrol.models import BeamSource, Link, ServingBeam
 from bscontrol.store.database import Key
 from bscontrol.training.plan import Readings, Sweep
 from hw_drivers.array import Array, Codes
@@ -28,7 +32,6 @@ from hw_drivers.driver import (
     BoardDownError,
     BoardTimeoutError,
     Driver,
-    DriverError,
     Report,
 )
 from hw_drivers.limits import MAX_GROUP_USERS
@@ -45,12 +48,19 @@ class PreemptedError(Exception):
 
 class Radio:
     def __init__(
-        self, cell: str, driver: Driver, settings: CellSettings, inbox: Inbox, context: Context
+        self,
+        cell: str,
+        driver: Driver,
+        settings: CellSettings,
+        inbox: Inbox,
+        groups: Container[str],
+        context: Context,
     ) -> None:
         self._cell = cell
         self._driver = driver
         self._settings = settings
         self._inbox = inbox
+        self._groups = groups
         self._context = context
         self._probes = context.metrics.probes.labels(cell)
 
@@ -60,14 +70,18 @@ class Radio:
         self._links = 0  # counts every change of link, so that a turn can tell it was disturbed
 
         self._beam = context.store.loaded(cell, "beam", ServingBeam).get("")
+        if self._beam and self._beam.group is not None and self._beam.group not in groups:
+            self._publish(self._beam)
         self._astray = False
         self._restore_problem: str | None = None
         self._needs_keeper = asyncio.Event()
+        self._keeping = False
         self._keeper: asyncio.Task[None] | None = None
 
         self._lock = asyncio.Lock()
         self._turn_links = 0
         self._background = False
+        self._evicted = False
         self._closing = False
         self.waiting = 0
 
@@ -94,9 +108,7 @@ class Radio:
     def beam(self) -> ServingBeam | None:
         """The serving beam. One kept from a board of another size is not served."""
         beam, array = self._beam, self.array
-        if beam and array and (len(beam.codes), beam.bits) != (array.elements, array.bits):
-            return None
-        return beam
+        return None if beam and array and not fits(beam, array) else beam
 
     @property
     def link(self) -> Link:
@@ -119,7 +131,8 @@ class Radio:
         """Hold the array. Background work gives way to callers at its next sweep, or sooner."""
         self.linked_array()
         await self._queue(background)
-        self._turn_links, self._background = self._links, background
+        self._turn_links, self._background, self._evicted = self._links, background, False
+        self._inbox.complaints.clear()
         try:
             self._check_undisturbed()
             yield self.linked_array()
@@ -158,17 +171,33 @@ class Radio:
             )
         return self._inbox.conclude(collection)
 
-    async def serve(self, codes: Codes, beam: ServingBeam) -> None:
-        if self._turn_links != self._links:
+    async def serve(
+        self, codes: Codes, source: BeamSource, round_id: int | None, group: str | None
+    ) -> ServingBeam:
+        if self._turn_links != self._links or self._evicted:
             self._check_undisturbed()
+        bits = self.linked_array().bits
         await self._apply(codes)
-        self.relabel(beam)
+        return self._publish(
+            ServingBeam(
+                bits=bits,
+                codes=codes.tolist(),
+                source=source,
+                round=round_id,
+                group=group,
+                since=datetime.now(UTC),
+            )
+        )
 
-    def relabel(self, beam: ServingBeam) -> None:
-        """Record what is known of the beam that the array holds."""
-        self._beam = beam
-        self._context.store.save(Key(self._cell, "beam"), beam)
-        self._context.events.publish(self._cell, "beam", beam)
+    def group_changed(self, name: str) -> None:
+        """Work in the background was for the serving group as it used to be."""
+        if self._beam is None or self._beam.group != name:
+            return
+        if self._background:
+            self._evicted = True
+            self._inbox.interrupt()
+        if name not in self._groups:
+            self._publish(self._beam)
 
     # What the driver tells us.
 
@@ -207,14 +236,22 @@ class Radio:
         else:
             log.warning("link down", extra=fields)
 
+    def _publish(self, beam: ServingBeam) -> ServingBeam:
+        if beam.group is not None and beam.group not in self._groups:
+            beam = beam.model_copy(update={"group": None})
+        self._beam = beam
+        self._context.store.save(Key(self._cell, "beam"), beam)
+        self._context.events.publish(self._cell, "beam", beam)
+        return beam
+
     async def _queue(self, background: bool) -> None:
-        if not self._lock.locked() and not self.waiting:
+        if not (self._lock.locked() or self.waiting or self._keeping):
             await self._lock.acquire()
             return
         if background:
             raise PreemptedError
         # The first caller behind background work is about to get the array, so it is not queueing.
-        if self.waiting >= self._settings.queue_length + self._background:
+        if self.waiting >= self._settings.queue_length + (self._background or self._keeping):
             raise QueueFullError(
                 f"{self.waiting} calls already wait for the array, which is its queue_length; "
                 "send fewer at once"
@@ -240,7 +277,7 @@ class Radio:
             raise BoardDownError(f"the link is down: {self._down_reason}")
         if self._turn_links != self._links:
             raise BoardDownError("the board restarted in the middle of the call; try again")
-        if self._background and self.waiting:
+        if self._evicted or (self._background and self.waiting):
             raise PreemptedError
         return self._board
 
@@ -258,7 +295,7 @@ class Radio:
         codes = self.beam.codes if self.beam else [0] * self.array.elements
         try:
             await self._apply(np.array(codes, np.int16))
-        except DriverError as error:
+        except Exception as error:  # a fault of any kind must not end the keeper
             problem = f"the serving beam could not be put back: {error}"
             if problem != self._restore_problem:
                 log.warning("beam not restored", extra={"cell": self._cell, "detail": str(error)})
@@ -268,9 +305,13 @@ class Radio:
         while True:
             await self._needs_keeper.wait()
             self._needs_keeper.clear()
+            self._keeping = True
             async with self._lock:
                 await self._restore()
                 failed = self._astray and self._board is not None
+            self._keeping = False
             if failed:
-                await asyncio.sleep(_RETRY_S)
+                with suppress(TimeoutError):  # a turn or a new link cuts the pause short
+                    async with asyncio.timeout(_RETRY_S):
+                        await self._needs_keeper.wait()
                 self._needs_keeper.set()

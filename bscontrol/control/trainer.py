@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Literal
@@ -13,7 +14,7 @@ from bscontrol.control.radio import PreemptedError, Radio
 from bscontrol.control.roster import GroupBeam, Roster
 from bscontrol.control.runner import Finished, Runner
 from bscontrol.control.settings import CellSettings
-from bscontrol.models import Method, Round, ServingBeam
+from bscontrol.models import Method, Round
 from bscontrol.training import methods
 from bscontrol.training.plan import Outcome, Task
 from hw_drivers.array import Array
@@ -34,6 +35,7 @@ class Trained:
     round: Round
     task: Task
     outcome: Outcome
+    premises: object
 
 
 @dataclass
@@ -61,26 +63,22 @@ class Trainer:
             self.settings.gain_samples,
         )
 
+    def premises(self, users: Iterable[str]) -> object:
+        """The settings behind a beam, which a caller may change at any time, in mid-round too."""
+        return self.calibrations.changes, [self.roster.settings.get(user) for user in users]
+
     async def train(self, array: Array, order: Order) -> Trained:
         self.last_id += 1
         started_at, started = datetime.now(UTC), time.perf_counter()
         task = self.task(array, order.users, order.max_probes)
+        premises = self.premises(order.users or ())
         try:
             # Phase retrieval iterates too long for the event loop, even on a small array.
             kind = None if order.method == "blind" else order.method
             run = await self.runner.run(methods.plan(order.method, task), task, kind)
             designed = time.perf_counter()
             if order.apply and run.result.chosen is not None:
-                codes = run.result.chosen.codes
-                beam = ServingBeam(
-                    bits=array.bits,
-                    codes=codes.tolist(),
-                    source="round",
-                    round=self.last_id,
-                    group=order.group,
-                    since=datetime.now(UTC),
-                )
-                await self.radio.serve(codes, beam)
+                await self.radio.serve(run.result.chosen.codes, "round", self.last_id, order.group)
         except PreemptedError:
             self.last_id -= 1  # nobody has seen it
             raise
@@ -90,14 +88,14 @@ class Trainer:
         ended = time.perf_counter()
         done = self._describe(order, run, started_at, ended - designed, ended - started)
 
-        if not run.result.geometry_fits:
+        if not run.result.geometry_fits and task.response is self.calibrations.response(array):
             self.calibrations.mark_stale()
         if order.group is not None and order.users and done.beam is not None:
             trained = GroupBeam(beam=done.beam, round=done.id, users=list(order.users))
             self.roster.keep_beam(order.group, trained)
         # This runs once the caller's answer is on its way, and before any later request.
         asyncio.get_running_loop().call_soon(self.journal.round, done, run.recording)
-        return Trained(done, task, run.result)
+        return Trained(done, task, run.result, premises)
 
     def _describe(
         self,
@@ -107,7 +105,7 @@ class Trainer:
         apply_seconds: float,
         total_seconds: float,
     ) -> Round:
-        outcome, chosen, bits = run.result, run.result.chosen, run.recording.task.array.bits
+        outcome, chosen, array = run.result, run.result.chosen, run.recording.task.array
         everyone = all(user.status == "served" for user in outcome.users)
         seconds = {
             "sweep": run.sweep_seconds,
@@ -120,7 +118,7 @@ class Trainer:
             {
                 "method": candidate.method,
                 "min_snr_db": documents.rounded(candidate.min_snr_db),
-                "beam": {"bits": bits, "codes": candidate.codes.tolist()},
+                "beam": documents.beam(array, candidate.codes),
             }
             for candidate in outcome.candidates
         ]
@@ -135,7 +133,7 @@ class Trainer:
                 "trigger": order.trigger,
                 "started_at": started_at,
                 "applied": order.apply and chosen is not None,
-                "beam": chosen and {"bits": bits, "codes": chosen.codes.tolist()},
+                "beam": chosen and documents.beam(array, chosen.codes),
                 "users": [documents.user_fields(user) for user in outcome.users],
                 "limiting_user": outcome.limiting_user,
                 "min_snr_db": chosen and documents.rounded(chosen.min_snr_db),

@@ -1,1 +1,1 @@
-"""The methods as plans: which beams to probe next, and which to serve. No I/O."""
+"""Training plans, which choose the probes and the beam, and leave the I/O to their caller."""

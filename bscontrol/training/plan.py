@@ -1,6 +1,6 @@
 """What a method is: a generator that yields sweeps, is sent readings, and returns its outcome.
 
-The live cell, the evaluation and replay all drive the same plans. A plan is deterministic: the
+One plan serves a live cell, an evaluation and a replay alike. A plan is deterministic: the
 same task and readings give the same sweeps and the same beam.
 """
 
