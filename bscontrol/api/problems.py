@@ -59,7 +59,7 @@ async def _refusal(request: Request, error: Exception) -> Response:
     if isinstance(error, errors.NobodyServedError):
         return problem(status, str(error), round=error.round)
     if isinstance(error, DriverError):
-        return problem(status, f"the board of cell {request.path_params['cell']}: {error}")
+        return problem(status, f"cell {request.path_params['cell']}: {error}")
     return problem(status, str(error))
 
 

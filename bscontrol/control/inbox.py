@@ -27,7 +27,7 @@ class Inbox:
         self._roster = roster
         self._metrics = metrics
         self._collection: Collection | None = None
-        self._ended: deque[tuple[Container[int], tuple[str, ...]]] = deque(maxlen=_SWEEPS_RECALLED)
+        self._ended: deque[tuple[Container[int], Sweep]] = deque(maxlen=_SWEEPS_RECALLED)
         self._woken = asyncio.Event()
         self._logged_at: dict[str, float] = {}
         self.dropped: Counter[str] = Counter()
@@ -66,8 +66,7 @@ class Inbox:
             yield collection
         finally:
             self._collection = None
-            if sweep.users is not None:
-                self._ended.append((collection.sweep_ids, sweep.users))
+            self._ended.append((collection.sweep_ids, sweep))
 
     async def wait(self, collection: Collection) -> None:
         """Until every report is in, the report timeout passes, or `interrupt` is called."""
@@ -91,11 +90,14 @@ class Inbox:
     def _drop_late(self, report: Report) -> str:
         """A sweep ends once its own users have reported, so the others' reports often miss it."""
         detail = f"user {report.user!r} reported sweep {report.sweep}, which is not open"
-        if any(report.sweep in ids and report.user not in users for ids, users in self._ended):
-            self._roster.hear(report.user)
-            self._count("unawaited")
-            return detail
-        return self.drop("stale", detail)
+        sweep = next((sweep for ids, sweep in self._ended if report.sweep in ids), None)
+        if sweep is None:
+            return self.drop("stale", detail)
+        if sweep.users is None or report.user in sweep.users:
+            return self.drop("stale", f"{detail}; unless it is a repeat, raise report_timeout_ms")
+        self._roster.hear(report.user)
+        self._count("unawaited")
+        return detail
 
     def _count(self, cause: str) -> None:
         self.dropped[cause] += 1

@@ -30,6 +30,7 @@ from hw_drivers.array import Array, Codes
 from hw_drivers.driver import (
     Board,
     BoardDownError,
+    BoardRefusedError,
     BoardTimeoutError,
     Driver,
     Report,
@@ -158,7 +159,11 @@ class Radio:
                 sweep_id = next(self._context.sweep_ids)
                 collection.open_part(sweep_id, start)
                 part = beams if len(beams) <= size else beams[start : start + size]
-                await self._driver.sweep(sweep_id, part)
+                try:
+                    await self._driver.sweep(sweep_id, part)
+                except BoardRefusedError:
+                    self._check_undisturbed()  # a restart is the cause, and is worth a retry
+                    raise
                 self._check_undisturbed()
             if not board.reports_inline:
                 await self._inbox.wait(collection)

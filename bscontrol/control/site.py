@@ -29,7 +29,7 @@ class Site:
 
     def cell(self, name: str) -> Cell:
         if name not in self.cells:
-            known = ", ".join(list(self.cells)[:10])
+            known = ", ".join(list(self.cells)[:10]) + ", …" * (len(self.cells) > 10)
             raise NotFoundError(f"there is no cell {name!r}; use one of {known}")
         return self.cells[name]
 

@@ -16,6 +16,7 @@ from hw_drivers.array import Array
 _TOLERATED_ERROR = 0.04  # of a channel's power
 _HIDDEN = 3.0  # the power of the paths that P probes miss, in noise powers over P
 _NOISE_ALLOWANCE = 8.0  # up to this, what a fit leaves over may be a wrong noise setting
+_LOUD = 100.0  # and from this it cannot be
 _MISFIT = 0.03  # of the signal's power
 _GROSS_MISFIT = 0.5
 _FAILED = 0.5  # a relative error from which an estimate says little
@@ -26,8 +27,8 @@ _BLIND_READINGS = 2.5  # per element: with fewer, the blind estimator fits anyth
 _PROOF_READINGS = 4.5  # per element: with these, it fits every real channel that is clear of noise
 
 _NO_CHANNEL = (
-    "no channel could give these readings: they may lag the beams, or be of another signal; "
-    "run `bscontrol doctor`"
+    "no channel could give these readings: they may lag the beams, be of another signal, or hold a "
+    "marker such as 0 dBm; run `bscontrol doctor`"
 )
 
 
@@ -59,7 +60,10 @@ class Beliefs:
         verdicts = self._weigh_blind(places or range(len(self.best))) if self.blind else {}
         for place, estimate in enumerate(self.best):
             if not estimate.power > _LEAST_SNR:
-                verdicts.setdefault(place, ("unreachable", NOT_ABOVE_NOISE))
+                loud = estimate.noise > _LOUD  # far from quiet, yet no beam explains it
+                verdicts.setdefault(
+                    place, ("suspect", _NO_CHANNEL) if loud else ("unreachable", NOT_ABOVE_NOISE)
+                )
         if verdicts:
             self.leave_out(verdicts)
 

@@ -34,6 +34,7 @@ _STAGES = ((6, 3), (None, 1), (12, 2), (4, 6), (None, 1), (12, 2), (4, 8))
 NOT_ABOVE_NOISE = (
     "not above the noise on any beam: the user is blocked or too far, or noise_dbm is set too high"
 )
+_NO_REPORT = "no report came with a usable reading: check the user's link, and dropped_reports"
 _UNREACHABLE: tuple[UserStatus, str] = "unreachable", NOT_ABOVE_NOISE
 
 
@@ -45,14 +46,14 @@ def screen(array: Array, samples: Samples) -> tuple[Verdicts, list[int]]:
     for place, summary in enumerate(_summaries(samples)):
         read, floored, peak, level, variation = summary
         if not read and not floored:
-            verdicts[place] = "silent", "no report came: check the user's link to the feed"
+            verdicts[place] = "silent", _NO_REPORT
         elif not read:
             verdicts[place] = "unreachable", "every reading is at the receiver's floor"
         elif _is_flat(array, probes, read, variation, level):
             verdicts[place] = (
                 "suspect",
-                "every beam reads the same: the reading is stuck, or the beams do not reach the "
-                "array; run `bscontrol doctor`",
+                "every beam reads the same: the reading is stuck or not in dBm, or the beams do "
+                "not reach the array; run `bscontrol doctor`",
             )
         elif not _stands_out(peak, read, min(level, _allowance(array)), _FALSE_ALARM):
             doubtful.append(place)
@@ -161,7 +162,9 @@ def _is_flat(array: Array, probes: int, read: float, variation: float, level: fl
     if variation < 1e-6:
         return complete or read >= 8
     drift = 0.06 if array.elements >= 8 and read >= 16 else 0.02  # one of few elements can dominate
-    flat = variation**2 < min(1 / level + drift, _FLAT[read >= 32] ** 2)
+    # If it is the weak readings that are missing, the rest vary this much less than all would.
+    narrowing = 1 + math.log(probes / read)
+    flat = (narrowing * variation) ** 2 < min(1 / level + drift, _FLAT[read >= 32] ** 2)
     return flat and (complete or read >= 16)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bscontrol.training.methods import METHODS
+from bscontrol.training.offline import Given, design
 from hw_drivers.array import Array
 from hw_drivers.sim.receiver import Receiver
 from tests.training.rounds import STANDARD, at_angles, misstate_noise, play, rewrite
@@ -34,6 +35,18 @@ def test_with_nobody_left_there_is_no_beam(method):
     assert play(at_angles(ANGLES, -60), method).outcome.chosen is None
     unheard = play(at_angles(ANGLES), method, receiver=Receiver(loss=1.0))
     assert (unheard.outcome.chosen, unheard.outcome.users) == (None, ())
+
+
+@pytest.mark.parametrize("share", [0.6, 0.4, 0.25])
+def test_a_user_whose_weak_readings_are_missing_is_not_taken_for_stuck(share):
+    array, rng = Array(36, 6), np.random.default_rng(0)
+    for _ in range(12):
+        probes = np.pi / 2 * rng.integers(0, 4, (150, 36))
+        signal = np.exp(1j * probes) / 6 @ (10 * array.steering(rng.uniform(-1, 1))).conj()
+        rssi_dbm = np.round(10 * np.log10(1 + np.abs(signal) ** 2) - 90)
+        rssi_dbm[rssi_dbm < np.quantile(rssi_dbm, 1 - share)] = np.nan
+        user = Given("a", rssi_dbm=rssi_dbm, noise_dbm=-90)
+        assert design(array, [user], "auto", probes).users[0].status == "served"
 
 
 def test_a_user_who_is_always_at_the_floor_is_unreachable():
@@ -101,3 +114,10 @@ def test_a_user_who_is_blocked_during_the_round_is_left_out():
     played = play(live, array=STANDARD, fault=block)
     assert played.statuses == ["served", "unreachable", "served"]
     assert played.loss_db([0, 2]) < 1.3
+
+
+def test_a_marker_of_0_dbm_is_suspect_rather_than_too_weak():
+    marked = rewrite("ue-2", lambda _, row: np.where(np.arange(len(row)) == 9, 0, row), ["search"])
+    played = play(at_angles(ANGLES, 15), fault=marked)
+    assert played.statuses == ["served", "suspect", "served"]
+    assert "0 dBm" in played.outcome.users[1].reason
