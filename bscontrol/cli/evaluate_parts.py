@@ -1,9 +1,7 @@
 """The parts of `bscontrol evaluate`. Each computes its figures, then tabulates and plots them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import TypeVar
 
 from bscontrol.cli.output import print_note
 from bscontrol.cli.report import Report, progress
@@ -11,8 +9,6 @@ from bscontrol.lab import evaluation, plots
 from bscontrol.lab.evaluation import METHODS, RIVALS, Score, score
 from bscontrol.lab.extras import HOW_TO_INSTALL, installed
 from bscontrol.lab.scenarios import STANDARD_ARRAY, STANDARD_SNR_DB, Scenario, paper_scenario
-
-RecordT = TypeVar("RecordT")
 
 _SNRS_DB = (0.0, 3.0, 6.0, 9.0, 12.0, 15.0, 18.0, 21.0, 24.0)
 _GAIN_ELEMENTS = (16, 32, 64, 128)
@@ -37,7 +33,7 @@ def scenario(report: Report, setting: Scenario, draws: int, seed: int) -> None:
     array = setting.array
     title = f"{setting.name}, N={array.elements}, B={array.bits}, P/σ²={setting.snr_db:g} dB"
     _score_table(report, "scores", title, scores)
-    _plot(plots.plot_scores, scores, report.folder / "scores.png")
+    report.plot("scores", plots.plot_scores, scores)
 
 
 def targets(
@@ -87,7 +83,7 @@ def targets(
             for rows in zip(*table, strict=True)
         ],
     )
-    _plot(plots.plot_scores, scores, report.folder / "scores.png")
+    report.plot("scores", plots.plot_scores, scores)
     if not complete:
         print_note("three more targets need the public data sets: give their folder as --data")
 
@@ -123,7 +119,7 @@ def min_snr(report: Report, draws: int, sdr_draws: int, seed: int) -> None:
     report.records("min-snr", scores)
     report.records("standard", usual)
     _score_table(report, "standard", "The paper's setting, N=64, B=6, K=3, P/σ²=18 dB", usual)
-    _plot(plots.plot_min_snr, scores, report.folder / "min-snr.png")
+    report.plot("min-snr", plots.plot_min_snr, scores)
 
 
 def gain_error(report: Report, draws: int, seed: int) -> None:
@@ -148,7 +144,7 @@ def gain_error(report: Report, draws: int, seed: int) -> None:
             if row.snr_db == STANDARD_SNR_DB
         ],
     )
-    _plot(plots.plot_gain_error, errors, report.folder / "gain-error.png")
+    report.plot("gain-error", plots.plot_gain_error, errors)
 
 
 def _score_table(report: Report, name: str, title: str, scores: list[Score]) -> None:
@@ -167,10 +163,3 @@ def _score_table(report: Report, name: str, title: str, scores: list[Score]) -> 
             for row in scores
         ],
     )
-
-
-def _plot(draw: Callable[[list[RecordT], Path], None], records: list[RecordT], path: Path) -> None:
-    if installed("matplotlib"):
-        draw(records, path)
-    else:
-        print_note(f"{path.name} needs Matplotlib: {HOW_TO_INSTALL}")

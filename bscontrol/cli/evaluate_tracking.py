@@ -8,7 +8,6 @@ import typer
 
 from bscontrol.cli.output import AsJson
 from bscontrol.cli.report import DEFAULT_OUT, Out, Report, Seed, progress
-from bscontrol.lab.extras import installed
 from hw_drivers.array import Array
 from hw_drivers.limits import MAX_GROUP_USERS
 
@@ -39,7 +38,9 @@ def tracking(
 
     Example: bscontrol evaluate tracking --rays vehicular_73ghz.csv --broadside 90
     """
-    from bscontrol.lab import tracking as lab  # loads Numba; --help need not wait
+    # These load Numba, which --help need not wait for.
+    from bscontrol.lab import tracking as lab
+    from bscontrol.lab.plots import plot_tracking
 
     if rays and data:
         raise ValueError("give either --rays or --data")
@@ -95,6 +96,5 @@ def tracking(
                 for row in recoveries
             ],
         )
-    if installed("matplotlib"):
-        lab.plot_tracking([moments for _, moments, _ in results], report.folder / "tracking.png")
+    report.plot("tracking", plot_tracking, [moments for _, moments, _ in results])
     report.finish()

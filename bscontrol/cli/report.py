@@ -5,14 +5,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from bscontrol.cli.output import print_json, print_line, print_table, printable
-from hw_drivers.tables.cells import escape
+from bscontrol.cli.output import print_json, print_line, print_note, print_table, printable
+from bscontrol.lab.extras import HOW_TO_INSTALL, installed
+from hw_drivers.tables import escape
+
+DataT = TypeVar("DataT")
 
 DEFAULT_OUT = Path("results")
 
@@ -70,6 +73,13 @@ class Report:
             print_line(title)
             print_table(headers, rows)
             print_line()
+
+    def plot(self, name: str, draw: Callable[[DataT, Path], None], data: DataT) -> None:
+        """Save a picture as NAME.png, or say what it needs."""
+        if installed("matplotlib"):
+            draw(data, self.folder / f"{name}.png")
+        else:
+            print_note(f"{name}.png needs Matplotlib: {HOW_TO_INSTALL}")
 
     def finish(self) -> None:
         if self._as_json:

@@ -1,4 +1,4 @@
-"""ALTER, the paper's rival: each element in turn takes the best of its 2^B phases.
+"""ALTER, the paper's rival: coordinate ascent, which tries all 2^B phases of one element at a time.
 
 It starts from all-zero phases, updates each user's signal incrementally, and stops after five
 passes, or at the first that changes nothing. A speed ratio depends on how the baseline is written,

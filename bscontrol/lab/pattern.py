@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bscontrol.lab.extras import require
 from bscontrol.models import ArrayInfo, Design
 from hw_drivers.array import Array, Codes, Floats
 
@@ -26,13 +27,8 @@ def gain_db(array: Array, codes: Codes, angle_deg: ArrayLike, elevation_deg: Arr
 
 def plot_pattern(info: ArrayInfo, design: Design, path: Path) -> None:
     """A polar pattern for a linear array, or a map for a planar one, with the users on it."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise ValueError('plots need Matplotlib: run pip install ".[lab]" in a checkout') from None
-
     array = Array(**info.model_dump())
-    figure = Figure(figsize=(9, 5.5), layout="constrained")
+    figure = require("matplotlib.figure").Figure(figsize=(9, 5.5), layout="constrained")
     figure.suptitle(
         f"{array.elements} elements, {array.bits} bits: minimum SNR {design.min_snr_db:.1f} dB"
     )

@@ -9,11 +9,10 @@ import numpy as np
 
 from hw_drivers.array import Array, Complexes, Floats
 from hw_drivers.sim.channels import paper_channels
-from hw_drivers.sim.rays import read_offsets, read_rays
+from hw_drivers.sim.rays import WEAKEST_USER, read_offsets, read_rays
 
 STANDARD_ARRAY = Array(64, 6)
 STANDARD_SNR_DB = 18.0
-_WEAKEST_USER = 0.01  # of the median user's power
 
 
 class Target(NamedTuple):
@@ -44,7 +43,7 @@ def ray_scenario(array: Array, users: int, path: Path, broadside_deg: float | No
     """Groups from one snapshot at a time, without users over 20 dB below the file's median."""
     paths = read_rays(path).paths(array, broadside_deg)
     present = [
-        np.flatnonzero((np.abs(paths[snapshot].channels(array)) ** 2).mean(axis=1) >= _WEAKEST_USER)
+        np.flatnonzero((np.abs(paths[snapshot].channels(array)) ** 2).mean(axis=1) >= WEAKEST_USER)
         for snapshot in range(len(paths.gains))
     ]
     usable = [snapshot for snapshot, ids in enumerate(present) if len(ids) >= users]

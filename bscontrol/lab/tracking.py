@@ -18,24 +18,17 @@ from bscontrol.beams.maxmin import design_maxmin
 from bscontrol.beams.waves import energy
 from bscontrol.lab.air import Air
 from bscontrol.lab.evaluation import Tick, gap_db
-from bscontrol.lab.plots import new_figure, save
 from bscontrol.lab.scenarios import STANDARD_SNR_DB
 from bscontrol.training.methods import plan
 from bscontrol.training.plan import Task, run
 from bscontrol.training.tracking import Tracker
 from hw_drivers.array import Array, Codes, Complexes, Floats
 from hw_drivers.sim.channels import Paths, paper_paths
-from hw_drivers.sim.rays import read_rays
+from hw_drivers.sim.rays import WEAKEST_USER, read_rays
 from hw_drivers.sim.receiver import Receiver
 
 _RECOVERY_UPDATES = 3
-_WEAKEST_USER = 0.01  # of the median user's power
 _LOSS_DB = 6.0  # a fall of a user's strongest path by this much in one update is its loss
-_CURVES = {
-    "frozen_gap_db": ("the first beam, kept", "#999999"),
-    "retraining_gap_db": ("a full round at every update", "#e69f00"),
-    "gap_db": ("tracking", "#0060a8"),
-}
 
 
 @dataclass(frozen=True, slots=True)
@@ -120,7 +113,7 @@ def playback(array: Array, users: int, path: Path, broadside_deg: float | None) 
     paths = read_rays(path).paths(array, broadside_deg)
     if len(paths.gains) < 2:
         raise ValueError(f"{path} has one snapshot, so there is nothing to track")
-    present = np.flatnonzero(np.median(energy(paths.gains), axis=0) >= _WEAKEST_USER)
+    present = np.flatnonzero(np.median(energy(paths.gains), axis=0) >= WEAKEST_USER)
     users = min(users, len(present))
     if not users:
         raise ValueError(f"{path}: no user is in view in half of the snapshots")
@@ -198,22 +191,6 @@ def score_tracking(
         figures = best.mean(), below.mean(), below.max()
         recovered.append(Recovery(motion.name, snapshot, *map(float, figures)))
     return score, moments, recovered
-
-
-def plot_tracking(scenarios: list[list[Moment]], path: Path) -> None:
-    figure, row = new_figure(len(scenarios), max(2.8 * len(scenarios), 6), 3.6)
-    for axes, moments in zip(row, scenarios, strict=True):
-        updates = [moment.update for moment in moments]
-        for field, (label, colour) in _CURVES.items():
-            gaps = [getattr(moment, field) for moment in moments]
-            axes.plot(updates, gaps, color=colour, label=label, lw=1.4)
-        title = moments[0].scenario.encode("ascii", "replace").decode()
-        axes.set_title(title.replace(", ", "\n", 1), fontsize=10, parse_math=False)
-        axes.set(xlabel="update", ylim=(8, 0))
-    row[0].set_ylabel("weakest user, dB below the bound")
-    legend = row[0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside lower center", ncols=3, frameon=False)
-    save(figure, path)
 
 
 def _losses(paths: Paths) -> list[int]:

@@ -22,6 +22,7 @@ from hw_drivers.text import FileError
 
 MAX_RAYS = 1_000_000
 MAX_USER_PATHS = 512
+WEAKEST_USER = 0.01  # of the median user's power: a weaker one is never picked at random
 _MAX_GRID = 4_000_000
 _MAX_GAIN_DB = 1000
 

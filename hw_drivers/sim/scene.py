@@ -7,14 +7,13 @@ import numpy as np
 
 from hw_drivers.array import Complexes, Flags, Floats
 from hw_drivers.sim.channels import Paths, paper_paths
-from hw_drivers.sim.rays import read_offsets, read_rays
+from hw_drivers.sim.rays import WEAKEST_USER, read_offsets, read_rays
 from hw_drivers.sim.settings import SimSettings, UserSettings, numbered_users
 from hw_drivers.text import FileError
 
 Clock = Callable[[], float]  # seconds
 
 _WALK_LIMIT_DEG = 60.0
-_WEAKEST_PICK = 0.01  # users 20 dB below the median are not picked from a ray file
 _PATHS_STREAM, _ERRORS_STREAM = 1, 2
 
 
@@ -159,7 +158,7 @@ def _traced(settings: SimSettings, rng: np.random.Generator) -> tuple[list[UserS
     users = settings.users
     if isinstance(users, int):
         power = np.sum(np.abs(paths.gains[settings.snapshot]) ** 2, axis=-1)
-        usable = np.flatnonzero(power >= _WEAKEST_PICK)
+        usable = np.flatnonzero(power >= WEAKEST_USER)
         is_default = users == SimSettings.model_fields["users"].default
         if users > len(usable) and not (is_default and len(usable)):
             raise FileError(rays.path, None, f"{len(usable)} users are within reach, not {users}")
