@@ -5,6 +5,7 @@ from typer.testing import CliRunner
 from bscontrol.cli import build_app
 from bscontrol.lab.sweep_export import beams_csv, rssi_csv
 from bscontrol.models import Design
+from tests.cli.inline import invoke
 from tests.lab.logs import Lab
 from tests.processes import command
 
@@ -12,9 +13,7 @@ FILES = ["design", "--beams", "beams.csv", "--rssi", "rssi.csv"]
 
 
 @pytest.fixture
-def logged(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
+def logged(tmp_path):
     def log(long=False, **settings):
         lab = Lab(**settings)
         (tmp_path / "beams.csv").write_bytes(beams_csv(lab.log))
@@ -25,7 +24,7 @@ def logged(tmp_path, monkeypatch):
 
 
 def design(*options):
-    return CliRunner().invoke(build_app(("design",)), [*FILES, *options], catch_exceptions=False)
+    return invoke(*FILES, *options)
 
 
 @pytest.mark.parametrize("long", [False, True])

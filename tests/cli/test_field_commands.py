@@ -3,11 +3,10 @@
 import json
 
 import pytest
-from typer.testing import CliRunner
 
-from bscontrol.cli import build_app
 from bscontrol.cli.calibrate import parse_reference
 from bscontrol.client import ServiceError
+from tests.cli.inline import invoke
 from tests.faulty_board import ARRAY, faulty_board
 from tests.processes import cell_table, free_endpoint, service, zmq_cell
 
@@ -21,42 +20,37 @@ users = [{id = "ue-1", angle_deg = 25}, {id = "a@b", angle_deg = -40}]
 """
 
 
-def bscontrol(*words):
-    app = build_app(("doctor", "calibrate", "evaluate"))
-    return CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
-
-
 def test_doctor_finds_offsets_and_calibrate_mends_them(tmp_path):
     with service(tmp_path, CONFIG) as running:
         url = "--url", running.url
-        sick = bscontrol("doctor", "--user", "ue-1@25", *url)
+        sick = invoke("doctor", "--user", "ue-1@25", *url)
         assert sick.exit_code == 1
         assert "PROBLEM  offsets" in sick.output
         assert "bscontrol calibrate" in sick.output
 
         users = "--user", "ue-1@25", "--user", "a@b@-40", "--user", "absent@0"
-        measured = bscontrol("calibrate", *users, *url).output
+        measured = invoke("calibrate", *users, *url).output
         assert "dead" in measured
         assert "at odds with the rest: absent" in measured
-        shown = json.loads(bscontrol("calibrate", "--show", "--json", *url).output)
+        shown = json.loads(invoke("calibrate", "--show", "--json", *url).output)
         assert (shown["dead_elements"], shown["users"]) == ([3], ["ue-1", "a@b"])
 
-        well = bscontrol("doctor", "--user", "ue-1@25", "--json", *url)
+        well = invoke("doctor", "--user", "ue-1@25", "--json", *url)
         assert well.exit_code == 0
         assert {finding["status"] for finding in json.loads(well.output)["findings"]} == {"ok"}
 
-        assert "cleared" in bscontrol("calibrate", "--clear", *url).output
+        assert "cleared" in invoke("calibrate", "--clear", *url).output
         with pytest.raises(ServiceError, match="not calibrated"):
-            bscontrol("calibrate", "--show", *url)
+            invoke("calibrate", "--show", *url)
         with pytest.raises(ServiceError, match="absent: no report came"):
-            bscontrol("calibrate", "--user", "absent@0", *url)
+            invoke("calibrate", "--user", "absent@0", *url)
 
 
 def test_doctor_examines_a_board_with_no_service(tmp_path):
     with faulty_board() as board:
         board.write = lambda codes: -codes % ARRAY.levels
         sockets = "--command", board.command, "--feed", board.feed
-        mirrored = bscontrol("doctor", *sockets, "--user", "ue-1@25")
+        mirrored = invoke("doctor", *sockets, "--user", "ue-1@25")
         assert mirrored.exit_code == 1
         assert "mirror image" in mirrored.output
 
@@ -64,13 +58,13 @@ def test_doctor_examines_a_board_with_no_service(tmp_path):
         wired = zmq_cell(board.command, board.feed) + "wiring.phase_sign = -1\n"
         config.write_text(wired + cell_table("other", driver="sim"))
         with pytest.raises(ValueError, match="--cell: lab, other"):
-            bscontrol("doctor", "--config", config)
-        mended = bscontrol("doctor", "--config", config, "--cell", "lab", "--user", "ue-1@25")
+            invoke("doctor", "--config", config)
+        mended = invoke("doctor", "--config", config, "--cell", "lab", "--user", "ue-1@25")
         assert mended.exit_code == 0, mended.output
 
 
 def test_doctor_says_when_no_board_answers():
-    result = bscontrol("doctor", "--command", free_endpoint(), "--feed", free_endpoint())
+    result = invoke("doctor", "--command", free_endpoint(), "--feed", free_endpoint())
     assert result.exit_code == 1
     assert result.output.startswith("PROBLEM  link")
 
@@ -89,7 +83,7 @@ def test_a_bad_reference_is_refused_with_an_example(text):
 @pytest.mark.parametrize("words", [(), ("--show", "--clear"), ("--user", "a@1", "--clear")])
 def test_calibrate_does_one_thing_at_a_time(words):
     with pytest.raises(ValueError, match="give one of"):
-        bscontrol("calibrate", *words)
+        invoke("calibrate", *words)
 
 
 def test_evaluate_tracking_plays_a_ray_file(tmp_path):
@@ -98,7 +92,7 @@ def test_evaluate_tracking_plays_a_ray_file(tmp_path):
     rows += [f"{now},car,-82,0,-40,0,0" for now in range(12)]
     (rays := tmp_path / "drive.csv").write_text("\n".join(rows))
     options = "--broadside", 0, "--elements", 16, "--draws", 2, "--out", tmp_path, "--json"
-    result = json.loads(bscontrol("evaluate", "tracking", "--rays", rays, *options).output)
+    result = json.loads(invoke("evaluate", "tracking", "--rays", rays, *options).output)
     [score], [recovery] = result["tracking"], result["recovery"]
     assert score["gap_db"] < 2 < score["frozen_gap_db"]
     assert recovery["snapshot"] == 8
@@ -108,5 +102,5 @@ def test_evaluate_tracking_plays_a_ray_file(tmp_path):
 
 def test_evaluate_calibration_prints_a_row_for_each_count_of_known_users(tmp_path):
     options = "--draws", 2, "--dead", 1, "--gain-error-db", 1, "--out", tmp_path
-    assert "Uncalibrated" in bscontrol("evaluate", "calibration", *options).output
+    assert "Uncalibrated" in invoke("evaluate", "calibration", *options).output
     assert len((tmp_path / "calibration.csv").read_text().splitlines()) == 4

@@ -5,24 +5,17 @@ import json
 import sys
 
 import pytest
-from typer.testing import CliRunner
 
-from bscontrol.cli import build_app
 from bscontrol.lab import benchmark, kernel_targets
+from tests.cli.inline import invoke
 
 RAYS = "snapshot,user,gain_db,phase_deg,aod_az_deg,aod_el_deg,delay_ns\n" + "".join(
     f"0,{user},-70,0,{60 + 15 * user},0,0\n" for user in range(5)
 )
 
 
-@pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def bscontrol(line):
-    app = build_app(("evaluate", "bench"))
-    result = CliRunner().invoke(app, line.split(), catch_exceptions=False)
+    result = invoke(*line.split())
     assert result.exit_code == 0, result.output
     return result
 

@@ -8,18 +8,16 @@ import sys
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
 
-from bscontrol.cli import build_app
 from bscontrol.config import SimCell
 from bscontrol.models import CellInfo, Design, Round
 from hw_drivers.sim.scene import Scene
 from hw_drivers.toml import read_toml
+from tests.cli.inline import invoke
 from tests.manual import ROOT, blocks, page
 from tests.processes import cell_table, command, environment, free_endpoint, service, zmq_cell
 
 AWKWARD = ["=HYPERLINK(1)", "007", "[red]Zoë\x1b[2J"]
-APP = build_app(("train", "status", "design", "export", "replay"))
 
 
 @pytest.fixture(scope="module")
@@ -41,14 +39,9 @@ def site(tmp_path_factory):
         yield running.url
 
 
-@pytest.fixture(autouse=True)
-def in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def run(url, *arguments):
     env = {"BSCONTROL_URL": url, "BSCONTROL_TOKEN": None}
-    result = CliRunner().invoke(APP, list(map(str, arguments)), env=env, catch_exceptions=False)
+    result = invoke(*arguments, env=env)
     assert result.exit_code == 0, result.output
     return result.stdout
 

@@ -1,3 +1,5 @@
+"""A real browser, and a real service for it to visit."""
+
 import shutil
 from contextlib import ExitStack
 
@@ -5,6 +7,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.console.tab import PATIENCE_MS, Tab
+from tests.processes import service
 
 QUIET = [
     "--disable-gpu",
@@ -28,6 +31,14 @@ def browser():
         playwright.chromium.launch(executable_path=chromium, args=QUIET) as launched,
     ):
         yield launched
+
+
+@pytest.fixture(scope="module")
+def running(request, tmp_path_factory):
+    """A service on the test module's CONFIG, or on the default cell if it has none."""
+    config = getattr(request.module, "CONFIG", None)
+    with service(tmp_path_factory.mktemp("service"), config) as process:
+        yield process
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@
 
 import re
 
-import pytest
 from playwright.sync_api import expect
 
 from bscontrol.store.store import FILE_NAME
@@ -10,12 +9,6 @@ from tests.processes import bridge, free_endpoint, free_port, service, zmq_cell
 
 FULL, READ_ONLY = "full-s3cret", "read-s3cret"
 CELL = "/v1/cells/default"
-
-
-@pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    with service(tmp_path_factory.mktemp("connection")) as process:
-        yield process
 
 
 def test_tokens(visit, tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from tests.processes import cell_table, service
+from tests.processes import cell_table
 
 CENTRE_DB = -10
 ARRAYS = {
@@ -25,12 +25,6 @@ CONFIG = "".join(
         'users = [{id = "a", angle_deg = 25}, {id = "b", angle_deg = -40}]\n',
     ]
 )
-
-
-@pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    with service(tmp_path_factory.mktemp("drawing"), CONFIG) as process:
-        yield process
 
 
 def gain_db(array, codes, angle_deg, elevation_deg=0.0, response=1.0):

@@ -5,7 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.processes import cell_table, eventually, service
+from tests.processes import cell_table, eventually
 
 HOSTILE = [
     "<img src=x onerror=alert(1)>",
@@ -24,12 +24,6 @@ CONFIG = "".join(
         cell_table("deaf", driver="sim", report_loss=1.0),
     ]
 )
-
-
-@pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    with service(tmp_path_factory.mktemp("console"), CONFIG) as process:
-        yield process
 
 
 @pytest.fixture

@@ -7,8 +7,6 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from playwright.sync_api import expect
 
-from tests.processes import service
-
 CELL = "/v1/cells/default"
 # The ways in which a page may send a change without asking the service first.
 SENDERS = {
@@ -19,12 +17,6 @@ SENDERS = {
         document.body.appendChild(form).submit();
     }""",
 }
-
-
-@pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    with service(tmp_path_factory.mktemp("pages")) as process:
-        yield process
 
 
 @pytest.fixture
