@@ -16,11 +16,11 @@ import httpx
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from bscontrol import models
+from hw_drivers.bridge.endpoints import is_loopback
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 _CONNECT_TIMEOUT_S = 5.0
 _EVENT_SILENCE_S = 60.0  # the service sends a comment every ten seconds
-_LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 AnswerT = TypeVar("AnswerT")
 
@@ -60,7 +60,7 @@ class Client:
             headers={"Authorization": f"Bearer {token}"} if token else None,
             verify=_trust(verify),
             timeout=httpx.Timeout(timeout_s, connect=min(timeout_s, _CONNECT_TIMEOUT_S)),
-            trust_env=address.host not in _LOOPBACK,  # a site's proxy cannot reach this machine
+            trust_env=not is_loopback(address.host),  # a proxy cannot reach this machine
         )
 
     def __enter__(self) -> Self:
