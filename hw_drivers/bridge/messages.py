@@ -54,7 +54,7 @@ class ReportMessage(Message):
         union_mode="left_to_right", description="An integer is taken as its decimal text."
     )
     beams: PerBeam[Annotated[int, Field(ge=0, lt=limits.MAX_PROBES)]] | None = Field(
-        None, description="The beam of each value. Default: 0, 1, 2, …"
+        None, description="Which beams were read. Default: 0, 1, 2, …"
     )
     rssi_dbm: PerBeam[Dbm | None] | None = Field(
         None, description="Received power, noise included; null where not measured."
@@ -69,7 +69,7 @@ class ReportMessage(Message):
         None, description="For each value, whether it is only an upper limit."
     )
     noise_dbm: Dbm | None = Field(None, description="This receiver's noise floor.")
-    last: bool = Field(False, description="Nothing more comes from this user for this sweep.")
+    last: bool = Field(False, description="The user has finished with this sweep.")
 
     model_config = ConfigDict(
         json_schema_extra={
