@@ -11,15 +11,24 @@ from pydantic_core import from_json
 
 from hw_drivers import limits
 from hw_drivers.array import Array, Codes
-from hw_drivers.bridge.messages import Message, MessageError, PerBeam, SweepId, explain, json_frame
+from hw_drivers.bridge.messages import (
+    Message,
+    MessageError,
+    PerBeam,
+    SweepId,
+    Whole,
+    explain,
+    json_frame,
+)
 from hw_drivers.fields import Bits, Elements
 
 VERSION = 1
 UNKNOWN_TABLE = "unknown table"
 
 _ENVELOPE_BYTES = 1024  # room for everything in a sweep but its beams
+_ONE_BEAM = Field(max_length=limits.MAX_ELEMENTS, fail_fast=True)
 
-Beam = Annotated[list[int], Field(max_length=limits.MAX_ELEMENTS, fail_fast=True)]
+Beam = Annotated[list[int], _ONE_BEAM]
 Token = Annotated[str, Field(max_length=256)]
 MessageT = TypeVar("MessageT", bound=Message)
 
@@ -41,15 +50,15 @@ class Reply(Message):
     boot: str = Field(max_length=4096)
     error: str | None = None
     table: str | None = None
-    codes: Beam | None = None
+    codes: Annotated[list[Whole[int]], _ONE_BEAM] | None = None
 
 
 class Hello(Message):
     """What a reply to `hello` adds."""
 
-    elements: Elements
-    bits: Bits
-    max_beams: int = Field(ge=1)
+    elements: Whole[Elements]
+    bits: Whole[Bits]
+    max_beams: Whole[Annotated[int, Field(ge=1)]]
 
 
 def decode(frames: list[bytes], *, with_beams: bool = False) -> dict[str, Any]:

@@ -46,6 +46,7 @@ Answer = tuple[Reply, dict[str, Any]]
 @dataclass(slots=True)
 class _Request:
     op: str
+    beams: int
     answer: asyncio.Future[Answer]
     timer: asyncio.TimerHandle
     patient_until: float  # until then, a `busy` note starts the timeout anew
@@ -162,7 +163,9 @@ class Link:
             self._drop(str(error))
             raise error
         patient_until = self._loop.time() + beams * self._timeout
-        self._pending = _Request(op, self._loop.create_future(), self._timer(), patient_until)
+        self._pending = _Request(
+            op, beams, self._loop.create_future(), self._timer(), patient_until
+        )
         self._junk = ""
         self._idle.clear()
         return self._pending.answer
@@ -202,10 +205,13 @@ class Link:
         expired = self._pending and self._pending.timer
         self._connection.read()  # if this process was held up, the reply may be waiting
         if self._pending and self._pending.timer is expired:
-            op = self._pending.op
+            op, beams = self._pending.op, self._pending.beams
             if op != "hello":
                 self._hold_until = self._loop.time() + self._timeout + _HOLD_SECONDS
-            self._give_up(f"did not answer {op} within {self._timeout * 1000:g} ms{self._junk}")
+            limit = f"{self._timeout * 1000:g} ms, which is command_timeout_ms"
+            remedy = f"; if {beams} beams take longer, raise that or lower the board's max_beams"
+            hint = self._junk or (remedy if beams > 1 else "")
+            self._give_up(f"did not answer {op} within {limit}{hint}")
 
     def _on_lost(self) -> None:
         during = f" before it answered {self._pending.op}" if self._pending else ""

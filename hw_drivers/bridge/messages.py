@@ -3,7 +3,15 @@
 from typing import Annotated, Literal, Self, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, StrictInt, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictInt,
+    ValidationError,
+    model_validator,
+)
 from pydantic_core import to_json
 
 from hw_drivers import limits
@@ -14,8 +22,15 @@ from hw_drivers.fields import Dbm, Name
 Cause = Literal["malformed", "oversized", "units", "mismatch"]
 ItemT = TypeVar("ItemT")
 
+
+def _as_integer(value: object) -> object:
+    """Some languages hold every number as a double, and write 7 as 7.0."""
+    return int(value) if type(value) is float and value.is_integer() else value
+
+
+Whole = Annotated[ItemT, BeforeValidator(_as_integer)]
 PerBeam = Annotated[list[ItemT], Field(max_length=limits.MAX_PROBES, fail_fast=True)]
-SweepId = Annotated[int, Field(ge=0, le=limits.MAX_SWEEP_ID)]
+SweepId = Whole[Annotated[int, Field(ge=0, le=limits.MAX_SWEEP_ID)]]
 
 _MAX_VALUES = 8 * limits.MAX_PROBES
 _MAX_AMPLITUDE = 10 ** (limits.MAX_DBM / 20)
@@ -50,10 +65,10 @@ class ReportMessage(Message):
     """One user's readings of one sweep. Give one of `rssi_dbm`, `iq` and `rsrp`."""
 
     sweep: SweepId = Field(description="The id of the sweep that was measured.")
-    user: Name | Annotated[StrictInt, Field(gt=-(10**40), lt=10**40)] = Field(
+    user: Name | Whole[Annotated[StrictInt, Field(gt=-(10**40), lt=10**40)]] = Field(
         union_mode="left_to_right", description="An integer is taken as its decimal text."
     )
-    beams: PerBeam[Annotated[int, Field(ge=0, lt=limits.MAX_PROBES)]] | None = Field(
+    beams: PerBeam[Whole[Annotated[int, Field(ge=0, lt=limits.MAX_PROBES)]]] | None = Field(
         None, description="Which beams were read. Default: 0, 1, 2, …"
     )
     rssi_dbm: PerBeam[Dbm | None] | None = Field(
@@ -62,14 +77,14 @@ class ReportMessage(Message):
     iq: PerBeam[_Pair | None] | None = Field(
         None, description="[re, im] in √mW, coherent within the sweep."
     )
-    rsrp: PerBeam[Annotated[int, Field(ge=0, le=127)]] | None = Field(
+    rsrp: PerBeam[Whole[Annotated[int, Field(ge=0, le=127)]]] | None = Field(
         None, description="A 3GPP L1-RSRP report: the 7-bit code, then 4-bit differences."
     )
     floored: PerBeam[bool] | None = Field(
         None, description="For each value, whether it is only an upper limit."
     )
     noise_dbm: Dbm | None = Field(None, description="This receiver's noise floor.")
-    last: bool = Field(False, description="The user has finished with this sweep.")
+    last: bool | None = Field(False, description="The user has finished with this sweep.")
 
     model_config = ConfigDict(
         json_schema_extra={
@@ -105,8 +120,8 @@ class ReportMessage(Message):
         else:
             rssi_dbm = np.array(self.rssi_dbm or (), dtype=np.float64)  # None becomes NaN
         beams = None if self.beams is None else np.array(self.beams, dtype=np.intp)
-        user = str(self.user)
-        return Report(self.sweep, user, rssi_dbm, beams, iq, floored, self.noise_dbm, self.last)
+        user, last = str(self.user), bool(self.last)
+        return Report(self.sweep, user, rssi_dbm, beams, iq, floored, self.noise_dbm, last)
 
 
 def _from_rsrp(codes: list[int]) -> tuple[Floats, Flags]:

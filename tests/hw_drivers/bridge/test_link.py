@@ -206,6 +206,13 @@ async def test_the_link_returns_after_a_reply_so_large_that_libzmq_hangs_up():
             await listener.links(2)
 
 
+async def test_a_sweep_that_times_out_names_both_remedies():
+    with PlainBoard(on("sweep", lambda request, reply: [])) as board:
+        async with controller(board.endpoint, command_timeout_ms=400) as (driver, _):
+            with pytest.raises(BoardTimeoutError, match=r"command_timeout_ms; if 5 .* max_beams"):
+                await driver.sweep(1, random_beams(5))
+
+
 async def test_busy_notes_cannot_hold_a_sweep_for_ever():
     done = threading.Event()
 

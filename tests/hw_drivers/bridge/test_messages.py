@@ -35,6 +35,27 @@ def test_every_optional_field(parse):
     assert report.beams.tolist() == [18, 17]
 
 
+@pytest.mark.parametrize("field", ["beams", "iq", "rsrp", "floored", "noise_dbm", "last"])
+def test_an_optional_field_may_be_null(parse, field):
+    report = parse(WHO | {"rssi_dbm": [-60], field: None})
+    assert report.rssi_dbm.tolist() == [-60]
+    assert report.last is False
+
+
+def test_whole_numbers_may_be_written_as_doubles(parse):
+    report = parse({"sweep": 2.0**53 - 1, "user": 7.0, "beams": [3.0], "rsrp": [97.0]})
+    assert (report.sweep, report.user, report.beams.tolist()) == (2**53 - 1, "7", [3])
+    assert report.rssi_dbm.tolist() == [-59.5]
+
+
+def test_a_board_may_write_its_numbers_as_doubles_too():
+    fields = {"ok": True, "boot": "b", "elements": 2.0, "bits": 6.0, "max_beams": 8.0}
+    assert commands.validate(commands.Hello, fields).model_dump_json() == (
+        '{"elements":2,"bits":6,"max_beams":8}'
+    )
+    assert commands.validate(commands.Reply, fields | {"codes": [0.0, 5.0]}).codes == [0, 5]
+
+
 def test_last_alone_ends_a_user(parse):
     report = parse(WHO | {"last": True})
     assert (len(report.rssi_dbm), report.last) == (0, True)
@@ -91,6 +112,11 @@ def test_raw_units_are_named_as_a_unit_problem(parse, fields):
         ({"rssi_dbm": [-60], "beams": [1, 2]}, "beams has 2 entries for 1 values"),
         ({"rssi_dbm": [-60], "beams": [-1]}, "beams"),
         ({"rssi_dbm": [-60], "sweep": 2**53}, "sweep"),
+        ({"rssi_dbm": [-60], "sweep": 2.0**53}, "sweep"),
+        ({"rssi_dbm": [-60], "sweep": 1.5}, "sweep"),
+        ({"rssi_dbm": [-60], "sweep": "1"}, "sweep"),
+        ({"rssi_dbm": [-60], "beams": [0.5]}, "beams"),
+        ({"rssi_dbm": [-60], "beams": [True]}, "beams"),
         ({"rssi_dbm": [-60], "user": ""}, "user"),
         ({"rssi_dbm": [-60], "user": True}, "user"),
         ({"rssi_dbm": [-60], "user": "x" * 129}, "user.*128"),
