@@ -55,6 +55,9 @@ def design(
         hint = ", or name the code page with --encoding" * str(error).endswith(UNKNOWN_ENCODING)
         raise ValueError(f"{error}{hint}") from None
 
+    (probes, elements), users = log.phases_deg.shape, len(log.users)
+    print_note(f"read {elements} elements, {probes} beams, {users} user{'s' * (users != 1)}")
+
     # These load Numba, which --help and the refusal of a file need not wait for.
     from bscontrol.control import design as control
     from bscontrol.lab.sweep_request import Setup, design_request

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from bscontrol.cli.output import print_line
+from bscontrol.cli.output import print_line, print_note
 from bscontrol.cli.remote import DEFAULT_URL, CaFile, CellName, Token, Url, connect, fetch_round
 from bscontrol.lab.sweep_export import beams_csv, log_of_round, rssi_csv
 from bscontrol.models import RoundRecord
@@ -50,10 +50,16 @@ def export(
     for path, content in files.items():
         path.write_bytes(content)
 
-    options = ["--beams", str(beams), "--rssi", str(rssi), *_design_options(record)]
     print_line(f"Round {record.id} is in {folder}. To use it:")
     print_line(f"  bscontrol replay {shlex.quote(str(whole))}")
-    print_line(f"  bscontrol design {shlex.join(options)}")
+    if record.task.response is None:
+        options = ["--beams", str(beams), "--rssi", str(rssi), *_design_options(record)]
+        print_line(f"  bscontrol design {shlex.join(options)}")
+    else:
+        print_note(
+            "this round used a calibration, which the CSV files lack, so `design` would find wrong "
+            "angles and a poor beam in them; use `replay`, with --method to try another"
+        )
 
 
 def _design_options(record: RoundRecord) -> list[str]:

@@ -39,6 +39,8 @@ def test_the_beam_is_near_the_bound_on_the_true_channel(logged, long, geometry):
     if "rows" not in geometry:  # far above the horizon, azimuth is ill defined
         assert [user.angle_deg for user in designed.users] == pytest.approx(angles, abs=1)
     assert "note: assuming noise" in result.stderr
+    probes, elements = lab.log.phases_deg.shape
+    assert f"note: read {elements} elements, {probes} beams, {len(angles)} users" in result.stderr
 
 
 @pytest.mark.parametrize(("unit", "step"), [("codes", 1), ("degrees", 22.5)])

@@ -39,6 +39,12 @@ def test_doctor_finds_offsets_and_calibrate_mends_them(tmp_path):
         assert well.exit_code == 0
         assert {finding["status"] for finding in json.loads(well.output)["findings"]} == {"ok"}
 
+        invoke("train", *url)
+        exported = invoke("export", *url)
+        assert "bscontrol replay" in exported.stdout
+        assert "bscontrol design" not in exported.stdout
+        assert "used a calibration" in exported.stderr
+
         assert "cleared" in invoke("calibrate", "--clear", *url).output
         with pytest.raises(ServiceError, match="not calibrated"):
             invoke("calibrate", "--show", *url)
