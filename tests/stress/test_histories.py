@@ -1,0 +1,290 @@
+"""Random histories of one cell. Whenever it is idle and linked, the board holds its beam."""
+
+import asyncio
+import dataclasses
+import tempfile
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import hypothesis.strategies as st
+from hypothesis import Phase, settings
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    rule,
+    run_state_machine_as_test,
+)
+
+from bscontrol import models
+from bscontrol.config import SimCell
+from bscontrol.control import errors
+from bscontrol.control.site import CellSpec, open_site
+from bscontrol.training.methods import METHODS
+from bscontrol.training.plan import TaskError
+from hw_drivers.driver import BoardRefusedError, BoardTimeoutError, DriverError
+from tests.control.rig import PATIENCE_S, USERS, StagedBoard
+
+ELEMENTS, BITS = 16, 4
+CELL = SimCell(
+    elements=ELEMENTS, bits=BITS, users=USERS, max_beams=24,
+    report_timeout_ms=2, track_interval_ms=10, queue_length=3,
+)  # fmt: skip
+REFUSALS = (
+    DriverError, TaskError, errors.NotFoundError, errors.ConflictError,
+    errors.InvalidRequestError, errors.QueueFullError, errors.NotNowError,
+)  # fmt: skip
+QUIET_TURNS = 8  # of the event loop, with the array free: enough for any wake-up to arrive
+
+groups = st.sampled_from(["g", "h"])
+members = st.lists(st.sampled_from(["a", "b", "c", "ghost"]), min_size=1, max_size=3, unique=True)
+how = {"method": st.sampled_from(METHODS), "apply": st.booleans()}
+codes = st.lists(st.integers(0, 2**BITS - 1), min_size=ELEMENTS, max_size=ELEMENTS)
+REFERENCE = models.Reference(**USERS[2])
+
+
+def call_of(name, *arguments):
+    return st.tuples(st.just(name), st.tuples(*arguments))
+
+
+switches = call_of("set_beam", st.builds(models.BeamRequest, codes=codes)) | call_of(
+    "activate", groups
+)
+array_calls = st.one_of(
+    call_of("train", st.builds(models.RoundRequest, users=st.none() | members, **how)),
+    call_of("train", st.builds(models.RoundRequest, group=groups, **how)),
+    switches,
+    call_of("calibrate", st.just(models.CalibrationRequest(users=[REFERENCE]))),
+    call_of("diagnose", st.just(models.DiagnosisRequest())),
+)
+changes = st.one_of(
+    call_of(
+        "put_group", groups, st.builds(models.GroupRequest, users=members, track=st.booleans())
+    ),
+    call_of("delete_group", groups),
+    call_of("put_user", st.just("a"), st.builds(models.UserRequest, offset_db=st.floats(-9, 9))),
+    call_of("set_calibration", st.none()),
+)
+upsets = st.sampled_from(["cancel", "unplug", "restart"])
+
+
+@dataclasses.dataclass
+class Mishap:
+    what: str
+    moment: tuple[str, str]  # before or after which kind of command takes effect
+    spared: int  # how many such commands come first
+
+
+def mishaps_of(command, spared):
+    moment = st.tuples(st.sampled_from(["before", "after"]), st.just(command))
+    return st.builds(Mishap, upsets | st.sampled_from(["refuse", "time_out"]), moment, spared)
+
+
+mishaps = mishaps_of("apply", st.sampled_from([0, 0, 1])) | mishaps_of("sweep", st.integers(0, 4))
+
+
+class EventfulBoard(StagedBoard):
+    """Calls `on_command` on both sides of the moment when a command takes effect."""
+
+    def __init__(self, on_command):
+        super().__init__(CELL)
+        self.confirmed = []
+        self._on_command = on_command
+
+    async def apply(self, codes):
+        await super().apply(codes)
+        self.confirmed.append(codes.tolist())
+
+    async def _obey(self, name, action, *arguments):
+        self._on_command(("before", name))
+        await asyncio.sleep(0)
+        await super()._obey(name, action, *arguments)
+        self._on_command(("after", name))
+        await asyncio.sleep(0)
+
+
+class History(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.runner = asyncio.Runner()
+        self.run = self.runner.run
+        self.folder = tempfile.TemporaryDirectory()
+        self.service = AsyncExitStack()
+        self.board = EventfulBoard(self.on_command)
+        self.calls, self.mishaps, self.held_back = [], [], []
+        self.refusals = 0
+        self.run(self.start())
+
+    async def start(self):
+        self.board.up = True
+        opening = open_site({"lab": CellSpec("sim", self.board, CELL)}, Path(self.folder.name))
+        site = await self.service.enter_async_context(opening)
+        await site.context.kernels.wait()
+        self.cell = site.cells["lab"]
+
+    def teardown(self):
+        with self.folder, self.runner:
+            try:
+                self.run(self.settle())
+            finally:
+                self.run(self.service.aclose())
+            assert not asyncio.all_tasks(self.runner.get_loop())
+
+    @initialize(tracked=st.booleans(), served=st.booleans())
+    def a_scheduler_has_begun(self, tracked, served):
+        self.run(self.cell.put_group("g", models.GroupRequest(users=["a", "b"], track=tracked)))
+        self.run(self.cell.train(models.RoundRequest(group="g", apply=served)))
+
+    @rule(call=array_calls, mishaps=st.lists(mishaps, max_size=2))
+    def use_the_array(self, call, mishaps):
+        self.mishaps += map(dataclasses.replace, mishaps)
+        self.change(call)
+
+    @rule(call=changes)
+    def change(self, call):
+        self.calls.append(self.runner.get_loop().create_task(self.call(*call)))
+
+    @rule(call=array_calls, mishaps=st.lists(mishaps, min_size=1, max_size=2))
+    def use_the_array_and_look(self, call, mishaps):
+        self.use_the_array(call, mishaps)
+        self.look()
+
+    @rule(call=switches, mishap=mishaps_of("apply", st.just(0)))
+    def switch_beams_and_look(self, call, mishap):
+        self.look()
+        before, refusals = self.cell.info().beam, self.refusals
+        self.use_the_array_and_look(call, [mishap])
+        after = self.cell.info().beam
+        if self.refusals > refusals and after != before:
+            assert after.source in ("tracking", "round"), "a refused call has changed the beam"
+
+    @rule(turns=st.integers(0, 40), upset=upsets)
+    def upset_after(self, turns, upset):
+        async def later():
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            getattr(self, upset)()
+
+        self.run(later())
+
+    @rule(fate=st.sampled_from(["sound", "lost", "late", "repeated"]), user=st.sampled_from("ab*"))
+    def treat_reports(self, fate, user):
+        def tamper(report):
+            if fate == "sound" or user not in (report.user, "*"):
+                return [report]
+            if fate == "late":
+                due, self.held_back = self.held_back, [report]
+                return due
+            return [] if fate == "lost" else [dataclasses.replace(report, last=False), report] * 2
+
+        self.board.tamper = tamper
+
+    @rule(angle=st.integers(-60, 60), blocked=st.booleans(), mishaps=st.lists(mishaps, max_size=1))
+    def let_tracking_work(self, angle, blocked, mishaps):
+        self.board.sim.scene.move("a", angle)
+        self.board.sim.scene.block("b", blocked)
+        self.mishaps += map(dataclasses.replace, mishaps)
+        self.run(asyncio.sleep(2.5 * CELL.track_interval_ms / 1000))
+
+    @rule()
+    def restart_the_service(self):
+        """In the middle of whatever is going on."""
+        self.mishaps.clear()
+        self.run(asyncio.sleep(0))
+        self.cell.radio.refuse_work()
+        self.run(self.finish_calls())
+        self.run(self.service.aclose())
+        beam, groups = self.cell.radio.beam, self.cell.roster.groups
+        if beam and self.board.up:
+            assert self.board.holding == beam.codes
+        self.run(self.start())
+        assert (self.cell.radio.beam, self.cell.roster.groups) == (beam, groups)
+
+    @rule()
+    def look(self):
+        self.run(self.settle())
+
+    @invariant()
+    def only_a_beam_that_the_board_confirmed_is_reported(self):
+        beam = self.cell.info().beam
+        assert beam is None or beam.codes in self.board.confirmed
+
+    async def call(self, name, arguments):
+        if name not in ("train", "set_beam", "activate", "diagnose"):
+            asyncio.current_task().set_name("stores")
+        try:
+            answer = await getattr(self.cell, name)(*arguments)
+        except REFUSALS:
+            self.refusals += 1
+            return
+        if name in ("set_beam", "activate"):
+            assert self.cell.beam() == answer
+        elif name == "train" and answer.applied:
+            assert (self.cell.beam().codes, self.cell.beam().round) == (
+                answer.beam.codes,
+                answer.id,
+            )
+
+    async def finish_calls(self):
+        async with asyncio.timeout(PATIENCE_S):
+            await asyncio.gather(*self.calls, return_exceptions=True)
+        for call in self.calls:
+            assert call.cancelled() or call.result() is None
+        self.calls.clear()
+
+    async def settle(self):
+        await self.finish_calls()
+        radio, quiet = self.cell.radio, 0
+        async with asyncio.timeout(20):
+            while quiet < QUIET_TURNS:
+                if not self.board.up:
+                    self.board.restart()
+                busy = radio._lock.locked() or radio.problem
+                quiet = 0 if busy else quiet + 1
+                await asyncio.sleep(0.001 if busy else 0)
+            if radio._lock.locked() or radio.problem:  # tracking has just begun
+                return await self.settle()
+        beam = self.cell.info().beam
+        if beam is None:
+            assert self.board.holding in (None, [0] * ELEMENTS)
+        else:
+            assert self.board.holding == beam.codes
+        return None
+
+    def on_command(self, moment):
+        for mishap in [mishap for mishap in self.mishaps if mishap.moment == moment]:
+            mishap.spared -= 1
+            if mishap.spared < 0:
+                self.mishaps.remove(mishap)
+                getattr(self, mishap.what)()
+
+    def cancel(self):
+        """Not a call that stores something: the server never cancels one but to stop."""
+        running = [call for call in self.calls if not call.done() and call.get_name() != "stores"]
+        if running:
+            running[0].cancel()
+
+    def unplug(self):
+        self.board.unplug()
+
+    def restart(self):
+        self.board.restart()
+
+    def refuse(self):
+        raise BoardRefusedError("the board refused")
+
+    def time_out(self):
+        raise BoardTimeoutError("the board did not answer")
+
+
+def test_an_idle_linked_board_holds_the_reported_beam(pytestconfig, caplog):
+    # Threads and timers make a history unrepeatable in detail, so shrinking would only mislead.
+    run_state_machine_as_test(
+        History,
+        settings=settings(
+            max_examples=pytestconfig.getoption("histories"),
+            stateful_step_count=25,
+            phases=[Phase.generate],
+        ),
+    )
+    assert [record.getMessage() for record in caplog.records if record.levelname == "ERROR"] == []

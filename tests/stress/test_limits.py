@@ -1,0 +1,228 @@
+"""Each limit from both sides, in a service whose memory is capped."""
+
+import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+
+import httpx
+import pytest
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from bscontrol.api.admission import MAX_REQUESTS
+from bscontrol.control.events import MAX_READERS
+from bscontrol.models import RoundRecord
+from hw_drivers.limits import MAX_CELL_USERS, MAX_MESSAGE_BYTES, MAX_PROBES
+from tests.faulty_board import ANGLES_DEG, faulty_board
+from tests.processes import PATIENCE_S, eventually, zmq_cell
+from tests.stress import heavy, raw, vitals
+
+pytestmark = vitals.needs_linux
+
+LAB = "/v1/cells/lab"
+NAMED = {"users": list(ANGLES_DEG)}
+
+
+@pytest.fixture(scope="module")
+def board():
+    with faulty_board() as healthy:
+        yield healthy
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory, board):
+    lab = zmq_cell(board.command, board.feed, command_timeout_ms=60_000, report_timeout_ms=60_000)
+    with heavy.full_service(tmp_path_factory.mktemp("limits"), lab) as process:
+        vitals.cap_memory(process, more_megabytes=2048)
+        yield process
+    assert vitals.errors_logged(process) == []
+
+
+def pytest_generate_tests(metafunc):
+    tables = {
+        "allowed": heavy.AT_THE_LIMITS,
+        "too_much": heavy.PAST_THE_LIMITS,
+        "nonsense": heavy.NONSENSE,
+    }
+    left_out = () if metafunc.config.getoption("thorough") else heavy.SLOW
+    for argument in tables.keys() & metafunc.fixturenames:
+        cases = {k: case for k, case in tables[argument].items() if not k.startswith(left_out)}
+        metafunc.parametrize(argument, cases.values(), ids=cases.keys())
+
+
+@contextmanager
+def harmless(running, megabytes):
+    """Meanwhile /healthz and another cell go on answering, and memory stays within the bound."""
+    done = threading.Event()
+
+    def neighbour():
+        with httpx.Client(base_url=running.url, trust_env=False, timeout=30) as http:
+            while True:
+                http.get("/healthz").raise_for_status()
+                assert http.post(f"{heavy.SMALL}/rounds").json()["status"] == "ok"
+                if done.wait(0.1):
+                    return
+
+    vitals.forget_peak(running)
+    before = vitals.megabytes(running)
+    with ThreadPoolExecutor(1) as pool:
+        watching = pool.submit(neighbour)
+        try:
+            yield
+        finally:
+            done.set()
+    watching.result()
+    assert vitals.peak_megabytes(running) < before + megabytes
+
+
+def test_the_most_that_is_allowed_is_served(running, allowed):
+    with harmless(running, megabytes=500):
+        answer = allowed.send(running.http, allowed.body())
+    assert answer.status_code == allowed.status, answer.text
+
+
+def test_more_is_refused_by_the_name_of_the_limit(running, too_much):
+    with harmless(running, megabytes=80):
+        answer = too_much.send(running.http, too_much.body())
+    assert (answer.status_code, too_much.words in answer.json()["detail"]) == (
+        too_much.status,
+        True,
+    )
+
+
+def test_megabytes_of_nonsense_are_refused(running, nonsense):
+    with harmless(running, megabytes=150):
+        answer = nonsense.send(running.http, nonsense.body())
+    assert answer.status_code in (400, 422)
+    assert len(answer.json()["detail"]) < 1000
+
+
+def test_refused_bodies_do_not_pile_up(running):
+    case = heavy.NONSENSE["the most lists allowed to design"]  # 30 MB, once decoded
+    body = case.body()
+    with harmless(running, megabytes=100):
+        for _ in range(10):
+            assert case.send(running.http, body).status_code == 422
+
+
+def test_an_answer_in_many_pieces_is_whole(running):
+    groups = running.http.get(f"{heavy.FULL}/groups").json()
+    assert sorted(int(group["name"]) for group in groups) == list(range(1024))
+    done = running.http.post(f"{heavy.LARGE}/rounds", json={"users": ["ue-1"]}).json()
+    record = RoundRecord(**running.http.get(f"{heavy.LARGE}/rounds/{done['id']}").json())
+    assert sum(len(sweep.beams) for sweep in record.sweeps) == done["probes"]
+
+
+def test_callers_who_do_not_read_their_answers_hold_little(running):
+    paths = [f"{heavy.FULL}/groups", f"{heavy.FULL}/rounds/{heavy.PAGE}"] * 20
+    with harmless(running, megabytes=600), ExitStack() as stack:
+        peers = [stack.enter_context(raw.connect(running, raw.request("GET", p))) for p in paths]
+        for peer in [*peers[::2], peers[1]]:
+            assert peer.recv(12) == b"HTTP/1.1 200"
+    assert running.http.get(f"{heavy.FULL}/rounds/1").is_success
+
+
+def test_designs_past_the_queue_are_refused(running):
+    slow = raw.request("POST", heavy.DESIGN, json.loads(heavy.by_angle(16)))
+    with harmless(running, megabytes=400), ExitStack() as stack:
+        peers = [stack.enter_context(raw.connect(running, slow)) for _ in range(60)]
+        statuses = [peer.recv(12)[-3:] for peer in peers]
+    assert set(statuses) == {b"200", b"429"}
+    assert statuses.count(b"200") > 16
+
+
+def test_event_streams_past_the_limit_are_refused(running):
+    with ExitStack() as stack:
+        for _ in range(MAX_READERS):
+            peer = stack.enter_context(raw.connect(running, raw.request("GET", "/v1/events")))
+            assert peer.recv(12) == b"HTTP/1.1 200"
+        refused = running.http.get("/v1/events")
+        assert (refused.status_code, str(MAX_READERS) in refused.text) == (429, True)
+    eventually(lambda: vitals.metric(running, "event_readers") == 0)
+
+
+@pytest.mark.usefixtures("many_descriptors")
+def test_requests_past_the_limit_are_refused_but_for_the_health_routes(running):
+    unfinished = raw.request("POST", heavy.REPORTS, [])[:-1]
+    with ExitStack() as stack:
+        for _ in range(MAX_REQUESTS - 1):
+            stack.enter_context(raw.connect(running, unfinished))
+        eventually(lambda: vitals.metric(running, "tasks") > MAX_REQUESTS)
+        stack.enter_context(raw.connect(running, unfinished))
+        eventually(lambda: running.http.get("/v1/cells").status_code == 503)
+        assert running.http.get("/healthz").is_success
+        assert running.http.get("/readyz").is_success
+    eventually(lambda: running.http.get("/v1/cells").is_success)
+
+
+def test_uploads_past_their_share_of_memory_are_refused_and_small_calls_are_not(running):
+    unfinished = raw.request("POST", heavy.REPORTS, "x" * (MAX_MESSAGE_BYTES - 2))[:-1]
+    with harmless(running, megabytes=150), ExitStack() as stack:
+        peers = [stack.enter_context(raw.connect(running, unfinished)) for _ in range(40)]
+        assert raw.answer(peers[-1])[0] == 503
+
+
+@contextmanager
+def reporter(board):
+    with zmq.Context() as context, context.socket(zmq.PUSH) as feed:
+        feed.sndhwm, feed.sndtimeo, feed.linger = 8, 1000 * PATIENCE_S, 0
+        feed.connect(board.feed)
+        yield feed
+
+
+def dropped(running, cause):
+    return running.http.get(LAB).json()["dropped_reports"].get(cause, 0)
+
+
+@pytest.mark.parametrize(
+    ("message", "cause"),
+    [
+        (lambda: heavy.report(rssi_dbm=[-70] * MAX_PROBES).ljust(MAX_MESSAGE_BYTES), "stale"),
+        (lambda: heavy.report(iq=[[1e-4, 1e-4]] * MAX_PROBES), "stale"),
+        (lambda: heavy.report(rssi_dbm=[-70]).ljust(MAX_MESSAGE_BYTES + 1), "oversized"),
+        (lambda: heavy.report(rssi_dbm=[-70] * (MAX_PROBES + 1)), "malformed"),
+        (heavy.SHAPES["integers"], "oversized"),
+        (heavy.SHAPES["empty lists"], "oversized"),
+        (heavy.SHAPES["fields"], "oversized"),
+        (heavy.SHAPES["one string"], "malformed"),
+        (heavy.SHAPES["one number"], "malformed"),
+    ],
+)
+def test_the_feed_takes_messages_up_to_the_limit_and_drops_the_rest(running, board, message, cause):
+    before = dropped(running, cause)
+    with harmless(running, megabytes=150), reporter(board) as feed:
+        for _ in range(3):
+            feed.send(message())
+        eventually(lambda: dropped(running, cause) == before + 3)
+
+
+def test_a_message_far_past_the_limit_is_never_taken_in(running, board):
+    with (
+        harmless(running, megabytes=40),
+        reporter(board) as feed,
+        feed.get_monitor_socket() as news,
+    ):
+        feed.send(bytes(16 * MAX_MESSAGE_BYTES))
+        news.rcvtimeo = 1000 * PATIENCE_S
+        while recv_monitor_message(news)["event"] != zmq.EVENT_DISCONNECTED:
+            pass
+    assert running.http.post(f"{LAB}/rounds", json=NAMED).json()["status"] == "ok"
+
+
+@pytest.mark.parametrize(("asked", "status"), [(NAMED, 200), ({}, 422)])
+def test_a_flood_of_unknown_users_in_mid_sweep_is_forgotten(running, board, asked, status):
+    def after_a_flood(request, feed):
+        if request["op"] == "sweep" and not floods:
+            floods.append(request["sweep"])
+            for number in range(5 * MAX_CELL_USERS):
+                feed.send_json({"sweep": floods[0], "user": f"x{number}", "rssi_dbm": [-70]})
+        return type(board)._answer(board, request, feed)
+
+    floods = []
+    with harmless(running, megabytes=40), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(board, "_answer", after_a_flood, raising=False)
+        answer = running.http.post(f"{LAB}/rounds", json=asked)
+    assert answer.status_code == status, answer.text
+    assert len(running.http.get(f"{LAB}/users").json()) == MAX_CELL_USERS
+    assert running.http.post(f"{LAB}/rounds", json=NAMED).json()["status"] == "ok"

@@ -1,0 +1,85 @@
+"""A board on real sockets that misbehaves at random, in every way that the service allows for."""
+
+import random
+import threading
+import time
+from collections import Counter
+
+from tests.faulty_board import FaultyBoard
+
+TIMEOUT_MS = 250
+# The chance of each, for one command or one report.
+COMMAND_FAULTS = {"refuses": 2e-3, "reboots": 1e-3, "stalls": 2e-4, "hangs up": 2e-4}
+REPORT_FAULTS = {"lost": 2e-3, "late": 2e-3, "repeated": 1e-2, "garbled": 2e-3, "stranger": 1e-2}
+
+
+class UnrulyBoard(FaultyBoard):
+    def __init__(self):
+        super().__init__()
+        self.calm = True
+        self.faults = Counter()
+        self._random = random.Random(1)
+        self._held_back = []
+        self._ended = False
+        self._thread = threading.Thread(target=self._serve_again_and_again)
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._ended = True
+        while self._thread.is_alive():
+            self.stopping.set()
+            self._thread.join(0.1)
+
+    @property
+    def holding(self):
+        return self._sent[-1].tolist()
+
+    def _serve_again_and_again(self):
+        while not self._ended:
+            self.serve()
+            self.stopping.clear()
+            self._reboot()
+
+    def _reboot(self):
+        self.boot = f"boot {self._random.random()}"
+        self._sent = [0 * beam for beam in self._sent]
+
+    def _draw(self, chances):
+        """A fault that has not come up yet is far likelier, so that a short run has them all."""
+        for fault, chance in chances.items():
+            if not self.calm and self._random.random() < (chance if self.faults[fault] else 0.02):
+                self.faults[fault] += 1
+                return fault
+        return None
+
+    def _answer(self, request, feed):
+        fault = self._draw(COMMAND_FAULTS)
+        if fault == "refuses":
+            return {"id": request["id"], "ok": False, "boot": self.boot, "error": "not now"}
+        if fault == "reboots":
+            self._reboot()
+        elif fault == "stalls":
+            time.sleep(1.5 * TIMEOUT_MS / 1000)
+        elif fault == "hangs up":
+            self.stopping.set()
+        self._feed = feed
+        return super()._answer(request, self)
+
+    def send_json(self, report):
+        """In place of the feed's."""
+        fault, reports, self._held_back = self._draw(REPORT_FAULTS), self._held_back, []
+        if fault == "late":
+            self._held_back = [report]
+        elif fault == "repeated":
+            reports += [report, report]
+        elif fault == "garbled":
+            reports.append(report | {"rssi_dbm": "strong"})
+        elif fault == "stranger":
+            reports += [report | {"user": f"passer-by {self.faults[fault]}"}, report]
+        elif fault is None:
+            reports.append(report)
+        for sent in reports:
+            self._feed.send_json(sent)
