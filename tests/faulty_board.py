@@ -55,11 +55,14 @@ class FaultyBoard:
                 if commands.poll(20):
                     request = commands.recv_json()
                     reports = self._obey(request)
-                    about = {"elements": ARRAY.elements, "bits": ARRAY.bits, "max_beams": 128}
-                    commands.send_json({"id": request["id"], "ok": True, "boot": self.boot} | about)
+                    commands.send_json(self._reply(request))
                     for report in reports:
                         feed.send_json(report)
                         self.pause()
+
+    def _reply(self, request):
+        about = {"elements": ARRAY.elements, "bits": ARRAY.bits, "max_beams": 128}
+        return {"id": request["id"], "ok": True, "boot": self.boot} | about
 
     def _obey(self, request):
         beams = request.get("beams") or ([request["codes"]] if "codes" in request else [])

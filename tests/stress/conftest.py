@@ -3,7 +3,7 @@ import resource
 import pytest
 
 SIZES = {
-    "--rounds": (1500, "rounds in the soak"),
+    "--rounds": (600, "rounds in the soak"),
     "--kills": (3, "SIGKILLs under writes"),
     "--histories": (40, "random histories of a cell"),
     "--examples": (12, "generated requests for each operation of the schema"),

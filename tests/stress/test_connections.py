@@ -122,7 +122,7 @@ def test_a_peer_who_does_not_finish_its_body_is_told(impatient):
         assert raw.answer(peer)[0] == 408
 
 
-def test_a_reader_who_stops_reading_is_cut_off_and_a_quiet_one_is_not(impatient):
+def test_a_reader_who_stops_reading_is_cut_off_and_an_idle_client_is_not(impatient):
     http, stream = impatient.http, raw.request("GET", "/v1/events")
 
     def cut_off():
@@ -132,11 +132,12 @@ def test_a_reader_who_stops_reading_is_cut_off_and_a_quiet_one_is_not(impatient)
 
     with raw.connect(impatient, HEALTH) as kept_alive:
         assert raw.answer(kept_alive)[0] == 200
+        others = vitals.sockets(impatient)
         with raw.connect(impatient, stream) as stalled:
             assert stalled.recv(12) == b"HTTP/1.1 200"
-            with_it = vitals.descriptors(impatient)
+            (its_socket,) = vitals.sockets(impatient) - others
             eventually(cut_off)
-            eventually(lambda: vitals.descriptors(impatient) < with_it, 30)
+            eventually(lambda: its_socket not in vitals.sockets(impatient), 30)
         kept_alive.sendall(HEALTH)
         assert raw.answer(kept_alive)[0] == 200
 

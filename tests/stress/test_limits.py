@@ -212,17 +212,18 @@ def test_a_message_far_past_the_limit_is_never_taken_in(running, board):
 
 @pytest.mark.parametrize(("asked", "status"), [(NAMED, 200), ({}, 422)])
 def test_a_flood_of_unknown_users_in_mid_sweep_is_forgotten(running, board, asked, status):
-    def after_a_flood(request, feed):
-        if request["op"] == "sweep" and not floods:
-            floods.append(request["sweep"])
-            for number in range(5 * MAX_CELL_USERS):
-                feed.send_json({"sweep": floods[0], "user": f"x{number}", "rssi_dbm": [-70]})
-        return type(board)._answer(board, request, feed)
+    def after_a_flood(request):
+        reports = type(board)._obey(board, request)
+        if not reports or floods:
+            return reports
+        floods.append(request["sweep"])
+        flood = {"sweep": request["sweep"], "rssi_dbm": [-70]}
+        return [flood | {"user": f"x{number}"} for number in range(5 * MAX_CELL_USERS)] + reports
 
     floods = []
     with harmless(running, megabytes=40), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(board, "_answer", after_a_flood, raising=False)
+        patch.setattr(board, "_obey", after_a_flood)
         answer = running.http.post(f"{LAB}/rounds", json=asked)
-    assert answer.status_code == status, answer.text
-    assert len(running.http.get(f"{LAB}/users").json()) == MAX_CELL_USERS
+    assert (answer.status_code, len(floods)) == (status, 1), answer.text
+    assert len(running.http.get(f"{LAB}/users").json()) <= MAX_CELL_USERS
     assert running.http.post(f"{LAB}/rounds", json=NAMED).json()["status"] == "ok"

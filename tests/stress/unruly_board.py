@@ -20,7 +20,7 @@ class UnrulyBoard(FaultyBoard):
         self.faults = Counter()
         self._random = random.Random(1)
         self._held_back = []
-        self._ended = False
+        self._ended = self._refusing = False
         self._thread = threading.Thread(target=self._serve_again_and_again)
 
     def __enter__(self):
@@ -55,21 +55,24 @@ class UnrulyBoard(FaultyBoard):
                 return fault
         return None
 
-    def _answer(self, request, feed):
+    def _obey(self, request):
         fault = self._draw(COMMAND_FAULTS)
-        if fault == "refuses":
-            return {"id": request["id"], "ok": False, "boot": self.boot, "error": "not now"}
+        self._refusing = fault == "refuses"
+        if self._refusing:
+            return []
         if fault == "reboots":
             self._reboot()
         elif fault == "stalls":
             time.sleep(1.5 * TIMEOUT_MS / 1000)
         elif fault == "hangs up":
             self.stopping.set()
-        self._feed = feed
-        return super()._answer(request, self)
+        return [sent for report in super()._obey(request) for sent in self._tamper(report)]
 
-    def send_json(self, report):
-        """In place of the feed's."""
+    def _reply(self, request):
+        refusal = {"ok": False, "error": "not now"} if self._refusing else {}
+        return super()._reply(request) | refusal
+
+    def _tamper(self, report):
         fault, reports, self._held_back = self._draw(REPORT_FAULTS), self._held_back, []
         if fault == "late":
             self._held_back = [report]
@@ -81,5 +84,4 @@ class UnrulyBoard(FaultyBoard):
             reports += [report | {"user": f"passer-by {self.faults[fault]}"}, report]
         elif fault is None:
             reports.append(report)
-        for sent in reports:
-            self._feed.send_json(sent)
+        return reports

@@ -1,5 +1,6 @@
 """What a running service holds, as the kernel and its own metrics tell it."""
 
+import os
 import re
 import resource
 import sys
@@ -39,6 +40,11 @@ def threads(running):
 
 def descriptors(running):
     return len(list(Path(f"/proc/{running.popen.pid}/fd").iterdir()))
+
+
+def sockets(running):
+    targets = map(os.path.realpath, Path(f"/proc/{running.popen.pid}/fd").iterdir())
+    return {target for target in targets if "socket:" in target}
 
 
 def metric(running, name):
