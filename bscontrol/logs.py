@@ -6,11 +6,13 @@ import os
 import queue
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 
 _BACKLOG = 10_000
+_GATHER_S = 0.05  # waking for each line would take the GIL from each round
 _STANDARD_FIELDS = {*logging.makeLogRecord({}).__dict__, "message", "color_message"}
 
 
@@ -19,25 +21,37 @@ class _Handler(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self.lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self.records: queue.SimpleQueue[logging.LogRecord | None] = queue.SimpleQueue()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if self.lines.qsize() < _BACKLOG:
-            self.lines.put(_line(record))
+        if self.records.qsize() < _BACKLOG:
+            self.records.put(record)
 
     def write_lines(self) -> None:
-        while line := self.lines.get():
+        while True:
+            records = [self.records.get() for _ in range(max(self.records.qsize(), 1))]
+            text = b"".join(_line(record) for record in records if record)
             with suppress(OSError):
                 # Not sys.stderr: a thread that holds its lock at exit aborts the interpreter.
-                while line:  # a signal can cut a write short
-                    line = line[os.write(sys.stderr.fileno(), line) :]
+                while text:  # a signal can cut a write short
+                    text = text[os.write(sys.stderr.fileno(), text) :]
+            if None in records:
+                return
+            time.sleep(_GATHER_S)
+
+
+def _message(record: logging.LogRecord) -> str:
+    try:
+        return record.getMessage()
+    except Exception:  # a library's faulty call must not end the thread
+        return str(record.msg)
 
 
 def _line(record: logging.LogRecord) -> bytes:
     fields = {
         "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
         "level": record.levelname.lower(),
-        "message": record.getMessage(),
+        "message": _message(record),
         **{
             name: value
             for name, value in record.__dict__.items()
@@ -63,5 +77,5 @@ def json_logs(level: str) -> Iterator[None]:
     finally:
         logging.captureWarnings(False)
         logging.getLogger().removeHandler(handler)
-        handler.lines.put(b"")
+        handler.records.put(None)
         writer.join(timeout=1)

@@ -20,10 +20,13 @@ from bscontrol.api.routes import (
     health,
     reports,
     rounds,
+    scheduling,
     simulator,
     users,
 )
-from bscontrol.models import Problem
+
+# Routes are matched in this order, so those within a round's time come first.
+_PARTS = scheduling, reports, rounds, groups, cells, users, board, simulator, design, events, health
 
 
 def create_app(access: Access) -> FastAPI:
@@ -35,15 +38,12 @@ def create_app(access: Access) -> FastAPI:
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
-        responses={"4XX": {"model": Problem}},
-        generate_unique_id_function=lambda route: route.name,
         telemetry={"tracing": False, "metrics": False, "logs": False},
     )
     app.state.designs = Gate("designs", width=1, length=16)  # the other cores are the cells'
     app.state.history = Gate("reads of recorded rounds", width=4, length=256)
-    # Routes are matched in this order, so those on a scheduler's fast path come first.
-    for part in (rounds, groups, reports, cells, users, board, simulator, design, events, health):
-        app.include_router(part.router)
+    for part in _PARTS:
+        app.router.routes += part.router.routes  # an included router is matched twice a request
     add_pages(app)
     answer_with_problems(app)
     app.add_middleware(AdmissionMiddleware)

@@ -1,9 +1,10 @@
-from fastapi import APIRouter
+"""Calibration and diagnosis."""
 
 from bscontrol.api.parameters import NamedCell
+from bscontrol.api.routes import new_router
 from bscontrol.models import Calibration, CalibrationRequest, Diagnosis, DiagnosisRequest
 
-router = APIRouter(prefix="/v1/cells/{cell}", tags=["board"])
+router = new_router("board", "/v1/cells/{cell}")
 
 
 @router.post("/calibration")

@@ -1,10 +1,13 @@
-from fastapi import APIRouter, Request, Response
+"""Cells and their serving beams."""
+
+from fastapi import Request, Response
 
 from bscontrol.api.answers import in_pieces
 from bscontrol.api.parameters import NamedCell, site_of
+from bscontrol.api.routes import new_router
 from bscontrol.models import BeamRequest, CellInfo, ServingBeam
 
-router = APIRouter(prefix="/v1/cells", tags=["cells"])
+router = new_router("cells", "/v1/cells")
 
 
 @router.get("", response_model=list[CellInfo])

@@ -1,20 +1,23 @@
+"""A beam with no hardware."""
+
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi import HTTPException, Request, Response
 from pydantic import ValidationError
 
 from bscontrol.api.answers import in_pieces, letting_go
 from bscontrol.api.bodies import Decoder
 from bscontrol.api.parameters import site_of
 from bscontrol.api.problems import NOT_DECLARED_JSON
+from bscontrol.api.routes import new_router
 from bscontrol.control.design import prepare
 from bscontrol.control.errors import InvalidRequestError
 from bscontrol.faults import describe_faults
 from bscontrol.models import Design, DesignRequest
 
-router = APIRouter(tags=["design"])
+router = new_router("design")
 
 _BODY = {"schema": {"$ref": "#/components/schemas/DesignRequest"}}
 

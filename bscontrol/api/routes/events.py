@@ -1,13 +1,16 @@
+"""Server-sent events."""
+
 import asyncio
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 from starlette.types import Receive, Scope, Send
 
 from bscontrol.api.parameters import site_of
+from bscontrol.api.routes import new_router
 from bscontrol.control.events import Events, Reader
 from bscontrol.models import Event
 
-router = APIRouter(tags=["events"])
+router = new_router("events")
 
 _KEEP_ALIVE_S = 10
 

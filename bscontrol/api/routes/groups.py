@@ -1,22 +1,19 @@
-from fastapi import APIRouter, Response
+"""Groups of users."""
+
+from fastapi import Response
 
 from bscontrol.api.answers import in_pieces
 from bscontrol.api.parameters import GroupName, NamedCell
-from bscontrol.models import Group, GroupRequest, ServingBeam
+from bscontrol.api.routes import new_router
+from bscontrol.models import Group, GroupRequest
 
-router = APIRouter(prefix="/v1/cells/{cell}/groups", tags=["groups"])
+router = new_router("groups", "/v1/cells/{cell}/groups")
 
 
 @router.get("", response_model=list[Group])
 async def list_groups(cell: NamedCell) -> Response:
     groups = cell.roster.groups
     return in_pieces(cell.group(name) for name in sorted(groups) if name in groups)
-
-
-@router.post("/{group:text}/activate")
-async def activate_group(cell: NamedCell, group: GroupName) -> ServingBeam:
-    """Apply the group's last beam: one board command, and no training."""
-    return await cell.activate(group)
 
 
 @router.get("/{group:text}")

@@ -1,17 +1,20 @@
+"""Probes and metrics."""
+
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from fastapi import APIRouter, Request
+from fastapi import Request
 from fastapi.responses import PlainTextResponse
 from prometheus_client import Metric, generate_latest
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from bscontrol.api.parameters import site_of
+from bscontrol.api.routes import new_router
 from bscontrol.control.errors import NotNowError
 from bscontrol.models import Health
 
-router = APIRouter(tags=["health"])
+router = new_router("health")
 
 _thread = ThreadPoolExecutor(1, "metrics")
 

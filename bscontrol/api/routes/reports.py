@@ -1,17 +1,20 @@
+"""Reports over HTTP."""
+
 import asyncio
 import time
 
-from fastapi import APIRouter, Request
+from fastapi import Request
 
 from bscontrol.api.answers import letting_go
 from bscontrol.api.bodies import Decoder, NotJsonError
 from bscontrol.api.parameters import NamedCell
+from bscontrol.api.routes import new_router
 from bscontrol.control.errors import InvalidRequestError
 from bscontrol.models import ReportReceipt
 from hw_drivers.bridge.messages import MessageError, ReportMessage, parse_report
 from hw_drivers.limits import MAX_PROBES
 
-router = APIRouter(tags=["rounds"])
+router = new_router("rounds")
 
 _MAX_REPORTS = MAX_PROBES
 _TURN_S = 0.001

@@ -1,30 +1,23 @@
+"""The history of rounds."""
+
 from collections.abc import AsyncIterator
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Path, Query, Request, Response
+from fastapi import Depends, Path, Query, Request, Response
 
 from bscontrol.api.answers import in_pieces, letting_go
 from bscontrol.api.parameters import LARGEST_ID, NamedCell
+from bscontrol.api.routes import new_router
 from bscontrol.control import records
-from bscontrol.models import Round, RoundPage, RoundRecord, RoundRequest
+from bscontrol.models import RoundPage, RoundRecord
 
-router = APIRouter(prefix="/v1/cells/{cell}/rounds", tags=["rounds"])
+router = new_router("rounds", "/v1/cells/{cell}/rounds")
 
 
 async def _few_at_a_time(request: Request) -> AsyncIterator[None]:
     """What is read from storage, up to 100 MB, stays in memory until the answer has been sent."""
     async with request.app.state.history.turn():
         yield
-
-
-@router.post("")
-async def train(cell: NamedCell, body: RoundRequest | None = None) -> Round:
-    """Sweep, estimate, design, check over the air, and apply.
-
-    Name `users` or a `group` where speed matters: a round for whoever reports has to wait out the
-    report timeout of a real board. If nobody can be served, the answer is 409 and holds the round.
-    """
-    return await cell.train(body or RoundRequest())
 
 
 @router.get("", response_model=RoundPage, dependencies=[Depends(_few_at_a_time)])

@@ -1,14 +1,17 @@
-from fastapi import APIRouter, Response
+"""Moving and blocking simulated users."""
+
+from fastapi import Response
 
 from bscontrol.api.answers import in_pieces
 from bscontrol.api.parameters import NamedCell, UserName
+from bscontrol.api.routes import new_router
 from bscontrol.control.cell import Cell
 from bscontrol.control.errors import NotFoundError
 from bscontrol.models import SimUser, SimUserRequest
 from hw_drivers.sim.driver import SimDriver
 from hw_drivers.sim.scene import Scene
 
-router = APIRouter(prefix="/v1/cells/{cell}/sim/users", tags=["simulator"])
+router = new_router("simulator", "/v1/cells/{cell}/sim/users")
 
 
 @router.get("", response_model=list[SimUser])

@@ -1,10 +1,13 @@
-from fastapi import APIRouter, Response
+"""Users' settings."""
+
+from fastapi import Response
 
 from bscontrol.api.answers import in_pieces
 from bscontrol.api.parameters import NamedCell, UserName
+from bscontrol.api.routes import new_router
 from bscontrol.models import User, UserRequest
 
-router = APIRouter(prefix="/v1/cells/{cell}/users", tags=["users"])
+router = new_router("users", "/v1/cells/{cell}/users")
 
 
 @router.get("", response_model=list[User])

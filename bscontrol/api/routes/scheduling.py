@@ -1,0 +1,28 @@
+"""The two calls that a scheduler times.
+
+They look their cell up themselves, because solving a FastAPI dependency costs tens of microseconds.
+"""
+
+from fastapi import Request
+
+from bscontrol.api.parameters import CellName, GroupName, site_of
+from bscontrol.api.routes import new_router
+from bscontrol.models import Round, RoundRequest, ServingBeam
+
+router = new_router("scheduling", "/v1/cells/{cell}")
+
+
+@router.post("/rounds")
+async def train(request: Request, cell: CellName, body: RoundRequest | None = None) -> Round:
+    """Sweep, estimate, design, check over the air, and apply.
+
+    Name `users` or a `group` where speed matters: a round for whoever reports has to wait out the
+    report timeout of a real board. If nobody can be served, the answer is 409 and holds the round.
+    """
+    return await site_of(request).cell(cell).train(body or RoundRequest())
+
+
+@router.post("/groups/{group:text}/activate")
+async def activate_group(request: Request, cell: CellName, group: GroupName) -> ServingBeam:
+    """Apply the group's last beam: one board command, and no training."""
+    return await site_of(request).cell(cell).activate(group)
