@@ -6,6 +6,7 @@ go only to users who are uncertain, whom the model does not fit, or whose check 
 
 from bscontrol.beams.aiming import aimed_beams
 from bscontrol.beams.probes import random_beams, search_probes
+from bscontrol.beams.samples import ROUNDING
 from bscontrol.training.beliefs import Beliefs
 from bscontrol.training.check import check, contradicted
 from bscontrol.training.plan import Outcome, Plan, Sweep, Task
@@ -17,6 +18,7 @@ from bscontrol.training.proposals import (
     nobody_served,
     propose,
 )
+from bscontrol.training.quirks import follows_beams, scatter_of
 from bscontrol.training.screening import admit, vanished
 from bscontrol.training.subarray import directions_of, subarray_beam, sweep_gains
 from bscontrol.training.survey import Survey
@@ -28,6 +30,7 @@ _MOST_CHECKS = 3
 _AIMED_BEAMS = 26
 _MOST_STEPS = 5
 _WORTH_A_SHARE = 0.4  # a doubt that would not cause a sweep, but joins one
+_REPEATS = 6, 26  # of one beam: to notice scatter, and then to measure it
 _GROWTH = 1.25  # of each further step
 
 
@@ -81,6 +84,7 @@ class _Training:
         self._codebook = codebook
         self._random = random  # beams of the random sequence that have been sent
         self._steps = 0
+        self._repeated_at = 0  # how many probes were known when a beam was last repeated
         self._quiet: set[str] = set()  # users who missed a whole step, and are not waited on again
 
     def refine(self, doubted: list[int], distrust_paths: bool) -> Plan[None]:
@@ -89,6 +93,9 @@ class _Training:
         if doubted:
             yield from self._question(doubted)
         while survey.users:
+            if (beliefs.blind or survey.probed > self._repeated_at) and beliefs.may_scatter():
+                yield from self._measure_scatter()
+                continue
             failing = not beliefs.geometry_fits or (self._steps > 0 and any(beliefs.misfits))
             if (distrust_paths or failing) and self._can_go_blind():
                 yield from self._go_blind()
@@ -114,6 +121,24 @@ class _Training:
         if beliefs.blind:
             beams["blind"] = design_beam(survey, beliefs.best, channels)
         return propose(task.array, beams, channels)
+
+    def _measure_scatter(self) -> Plan[None]:
+        """Tell unsteady readings from a wrong model, by repeating a beam that reaches everyone."""
+        survey, best = self.survey, self.beliefs.best
+        self._repeated_at = survey.probed
+        self.beliefs.scatter_tests -= 1
+        beam = design_beam(survey, best, channels_of(best))
+        roundings = list(enumerate(survey.habits[:, ROUNDING].tolist()))
+        repeats = yield from survey.repeat(beam, _REPEATS[0])
+        if any(scatter_of(repeats, *user) for user in roundings):
+            further = min(_REPEATS[1], survey.spare // 5)
+            repeats = repeats.join((yield from survey.repeat(beam, further)))
+        found = {place: scatter_of(repeats, place, rounding) for place, rounding in roundings}
+        found = {place: scatter for place, scatter in found.items() if scatter}
+        real = {p: found[p] for p in found if follows_beams(survey.samples, p, found[p])}
+        if len(real) < len(found):
+            self.beliefs.scatter_tests = 0  # asked often enough, even noise would pass
+        self.beliefs.allow_scatter(real)
 
     def _question(self, doubted: list[int]) -> Plan[None]:
         """Probe users who were not as expected. If old and new readings clash, the user moved."""

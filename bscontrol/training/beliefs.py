@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from bscontrol.beams.blind import estimate_blind
 from bscontrol.beams.multipath import Estimate, estimate_paths
 from bscontrol.beams.probes import Probes
-from bscontrol.beams.samples import LISTED, MISSING, READ, UNLISTED, Samples
+from bscontrol.beams.samples import LISTED, MISSING, READ, ROUNDING, UNLISTED, Samples
+from bscontrol.training.quirks import drop_wild
 from bscontrol.training.screening import NOT_ABOVE_NOISE, Verdicts
 from bscontrol.training.survey import Survey
 from hw_drivers.array import Array
@@ -17,6 +19,9 @@ _TOLERATED_ERROR = 0.04  # of a channel's power
 _HIDDEN = 3.0  # the power of the paths that P probes miss, in noise powers over P
 _NOISE_ALLOWANCE = 8.0  # up to this, what a fit leaves over may be a wrong noise setting
 _LOUD = 100.0  # and from this it cannot be
+_NOISY = 3.0  # from this, it is worth asking whether the readings scatter
+_SCATTER_TESTS = 2  # the first beam may miss a user
+_ROOM_TO_REPEAT = 18  # spare probes
 _MISFIT = 0.03  # of the signal's power
 _GROSS_MISFIT = 0.5
 _FAILED = 0.5  # a relative error from which an estimate says little
@@ -42,7 +47,9 @@ class Beliefs:
         self.misfits: list[bool] = []  # whether paths fail to describe the user
         self.geometry_fits = True  # False if they fail most users who are strong enough to tell
         self.blind = only_blind  # whether the blind estimator runs too
+        self.scatter_tests = _SCATTER_TESTS  # that are left
         self._only_blind = only_blind
+        self._first_misfits: tuple[Sequence[str], list[bool]] = (), []
 
     def update(self, places: Sequence[int] | None = None) -> None:
         """Estimate these users anew, or all, and leave out those whom that shows up."""
@@ -51,9 +58,13 @@ class Beliefs:
             self.by_paths = estimate_paths(probes, samples, None, self._restarts())
             self.best = self.by_paths.copy()
             self.misfits = [_is_misfit(probes, estimate) for estimate in self.best]
+            self._first_misfits = self.survey.users, self.misfits.copy()
         elif places is not None and (self.geometry_fits or not (self.blind and self._is_large())):
             # Once the blind estimator has taken over, more paths are not worth the search.
             self._refit([place for place in places if self.best[place] is self.by_paths[place]])
+        if any(self.misfits):
+            odd = [place for place, misfit in enumerate(self.misfits) if misfit]
+            self._refit([place for place in odd if drop_wild(probes, samples, place)])
         if any(self.misfits) and self.survey.listed:
             self._doubt_lists(samples)
         self._judge_geometry()
@@ -66,6 +77,23 @@ class Beliefs:
                 )
         if verdicts:
             self.leave_out(verdicts)
+
+    def allow_scatter(self, scatters: dict[int, float]) -> None:
+        """Estimate these users anew, with this much variance in an amplitude over its square."""
+        for place, scatter in scatters.items():
+            self.survey.habits[place, ROUNDING] = scatter
+        self._refit([*scatters])
+        if scatters or self.blind:  # a verdict may have been waiting for this
+            self.update([])
+
+    def may_scatter(self) -> bool:
+        """Whether a doubted user's readings could be unsteady, and there are probes to find out."""
+        first = self.scatter_tests == _SCATTER_TESTS  # many paths can fit scatter, as a misfit
+        rows = zip(self.best, self.misfits, strict=True)
+        odd = [estimate.noise > _NOISY or (first and misfit) for estimate, misfit in rows]
+        if not any(odd) or not self._can_repeat():
+            return False
+        return any(doubt > 1 for doubt in compress(self.doubts(), odd))
 
     def forget(self, places: list[int], before: int) -> None:
         """Estimate these users without their readings of the first `before` probes."""
@@ -101,6 +129,15 @@ class Beliefs:
             else (error + (hidden * noise / power if paths else 0.0)) / tolerated
             for misfit, (_, paths, power, error, noise) in zip(self.misfits, self.best, strict=True)
         ]
+
+    def _can_repeat(self) -> bool:
+        survey = self.survey
+        return self.scatter_tests > 0 and survey.spare >= _ROOM_TO_REPEAT and not survey.listed
+
+    def _can_accuse(self, place: int) -> bool:
+        """Not if scatter is yet to be tested, nor if paths fitted before the user's level moved."""
+        users, misfits = self._first_misfits
+        return misfits[users.index(self.survey.users[place])] and not self._can_repeat()
 
     def _is_large(self) -> bool:
         survey = self.survey
@@ -156,7 +193,9 @@ class Beliefs:
             if free.error < _FAILED and (preferred or free.error < fitted.error + share):
                 described = self.geometry_fits and not self.misfits[place]
                 self.best[place] = free._replace(paths=fitted.paths if described else None)
-            elif _is_impossible(samples, row, elements, min(free.noise, fitted.noise)):
+            elif self._can_accuse(place) and _is_impossible(
+                samples, row, elements, min(free.noise, fitted.noise)
+            ):
                 verdicts[place] = "suspect", _NO_CHANNEL
         self._judge_geometry()
         return verdicts

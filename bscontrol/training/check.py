@@ -24,12 +24,13 @@ def check(survey: Survey, proposals: Proposals) -> Plan[Proposals]:
     noise and rounding may be speaking, and it is asked again.
     """
     faintest = max(map(min, proposals.predicted))
-    repeats = min(math.ceil(_STEADY_SNR / max(faintest, 1.0)), _MOST_REPEATS)
+    unsteady = max(1 / max(faintest, 1.0), 2 * max(survey.habits[:, ROUNDING].tolist()))
+    repeats = min(math.ceil(_STEADY_SNR * unsteady), _MOST_REPEATS)
     samples = yield from _send(survey, proposals, repeats)
-    checked = _with_measurements(proposals, samples)
+    checked = _with_measurements(survey, proposals, samples)
     if 1 < len(proposals.methods) <= survey.spare and _is_upset(survey, checked):
         samples = samples.join((yield from _send(survey, proposals, max(repeats, 3))))
-        checked = _with_measurements(proposals, samples)
+        checked = _with_measurements(survey, proposals, samples)
     return checked
 
 
@@ -61,7 +62,7 @@ def _send(survey: Survey, proposals: Proposals, repeats: int) -> Plan[Samples]:
     return survey.sweep(beams, "check", survey.listed)
 
 
-def _with_measurements(proposals: Proposals, samples: Samples) -> Proposals:
+def _with_measurements(survey: Survey, proposals: Proposals, samples: Samples) -> Proposals:
     methods, beams, predicted, _, _ = proposals
     amplitudes, kinds, step = samples.amplitudes.tolist(), samples.kinds.tolist(), len(methods)
     measured: list[list[float | None]] = [[] for _ in methods]
@@ -71,6 +72,8 @@ def _with_measurements(proposals: Proposals, samples: Samples) -> Proposals:
             snr = measured_snr(amplitudes[user][beam::step], kinds[user][beam::step])
             if snr is None and kinds[user][beam] != MISSING:  # an upper limit
                 guess = min(guess, max(amplitudes[user][beam] ** 2 - 1, _LEAST_SNR))
+            elif snr is None:
+                guess = min(guess, survey.null_limit(user))
             measured[beam].append(snr)
             expected[beam].append(guess if snr is None else snr)
     return Proposals(methods, beams, predicted, measured, expected)

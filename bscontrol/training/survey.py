@@ -6,8 +6,9 @@ from operator import truediv
 import numpy as np
 
 from bscontrol.beams.probes import Probes
-from bscontrol.beams.samples import LISTED, Samples, read_samples
+from bscontrol.beams.samples import FLOORED, LISTED, MISSING, READ, Samples, read_samples
 from bscontrol.training.plan import Plan, Readings, Sweep, Task, TaskError, UserOutcome, UserStatus
+from bscontrol.training.quirks import sensitivities
 from hw_drivers.array import Codes, Floats
 from hw_drivers.limits import MAX_GROUP_USERS
 
@@ -25,11 +26,13 @@ class Survey:
         self.everyone = self.users = readings.users
         self.left_out: dict[str, UserOutcome] = {}
         self.needs = [need_of(task, user) for user in self.users]
-        self.probed = len(probes)
+        self.probed = self._first = len(probes)
         self.spare = spare  # probes that may still be sent
         self.design_seconds = 0.0
         self._probes, self._samples = probes, samples_of(readings)
         self._unjoined: list[tuple[Codes, Samples]] = []  # most rounds never need the check's
+        self._sensitivity: dict[str, float] = {}
+        self._learn_sensitivities()
 
     @property
     def probes(self) -> Probes:
@@ -65,8 +68,15 @@ class Survey:
         self.spare -= len(beams)
         return self.record(beams, (yield Sweep(beams, self.users, purpose)))
 
+    def repeat(self, beam: Codes, count: int) -> Plan[Samples]:
+        """Send one beam many times. That says little of the channels, so it is not kept."""
+        self.spare -= count
+        readings = yield Sweep(np.tile(beam, (count, 1)), self.users, "repeat")
+        return samples_of(_of_users(readings, self.users), self.habits)
+
     def record(self, beams: Codes, readings: Readings) -> Samples:
         samples = samples_of(_of_users(readings, self.users), self.habits)
+        self._explain_gaps(samples)
         self.probed += len(beams)
         self._unjoined.append((beams, samples))
         return samples
@@ -86,6 +96,29 @@ class Survey:
         """For each beam, the least of its users' linear SNRs (C, K) over their needs."""
         return [min(map(truediv, row, self.needs)) for row in snrs]
 
+    def null_limit(self, place: int) -> float:
+        """The most SNR that a missing reading stands for: no limit, unless weak beams go unread."""
+        if self.users[place] in self._sensitivity:
+            return self._sensitivity[self.users[place]] ** 2
+        read = self._samples.kinds[place] == READ
+        first = read[: self._first]
+        if not 0 < 2 * np.count_nonzero(first) < len(first):
+            return math.inf
+        return float(self._samples.amplitudes[place, read].min()) ** 2
+
+    def _learn_sensitivities(self) -> None:
+        if found := sensitivities(self._samples):
+            self._sensitivity |= {self.users[place]: least for place, least in found.items()}
+            self._explain_gaps(self._samples)
+
+    def _explain_gaps(self, samples: Samples) -> None:
+        """What is missing from a user who reports only strong beams is below its sensitivity."""
+        for place, user in enumerate(self.users if self._sensitivity else ()):
+            if user in self._sensitivity and samples.kinds[place].any():
+                gaps = samples.kinds[place] == MISSING
+                samples.amplitudes[place, gaps] = self._sensitivity[user]
+                samples.kinds[place, gaps] = FLOORED
+
     def _join(self) -> None:
         if not self._unjoined:
             return
@@ -94,6 +127,7 @@ class Survey:
         for _, samples in self._unjoined:
             self._samples = self._samples.join(samples)
         self._unjoined.clear()
+        self._learn_sensitivities()
 
 
 def need_of(task: Task, user: str) -> float:

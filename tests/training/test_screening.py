@@ -116,8 +116,8 @@ def test_a_user_who_is_blocked_during_the_round_is_left_out():
     assert played.loss_db([0, 2]) < 1.3
 
 
-def test_a_marker_of_0_dbm_is_suspect_rather_than_too_weak():
-    marked = rewrite("ue-2", lambda _, row: np.where(np.arange(len(row)) == 9, 0, row), ["search"])
+def test_markers_of_0_dbm_are_suspect_rather_than_too_weak():
+    marked = rewrite("ue-2", lambda _, row: np.where(np.arange(len(row)) % 50 == 9, 0, row))
     played = play(at_angles(ANGLES, 15), fault=marked)
     assert played.statuses == ["served", "suspect", "served"]
     assert "0 dBm" in played.outcome.users[1].reason
