@@ -11,7 +11,7 @@ from bscontrol.lab.service.latency import BLOCK, MEDIAN_TARGET, P99_TARGET, Late
 
 
 def latency(
-    draws: Annotated[int, typer.Option(min=1, help="Cells, each with new channels.")] = 20,
+    draws: Annotated[int, typer.Option(min=1, help="Cells, each with new channels.")] = 10,
     blocks: Annotated[int, typer.Option(min=1, help=f"Runs of {BLOCK} calls on each.")] = 3,
     seed: Seed = 0,
     out: Out = DEFAULT_OUT,
@@ -42,7 +42,7 @@ def latency(
 
 
 def cells(
-    seconds: Annotated[float, typer.Option(min=0.1, help="The length of each trial.")] = 8.0,
+    seconds: Annotated[float, typer.Option(min=0.1, help="The length of each trial.")] = 5.0,
     most: Annotated[int, typer.Option(min=1, help="Try no more cells than this.")] = 1024,
     out: Out = DEFAULT_OUT,
     as_json: AsJson = False,

@@ -1,0 +1,24 @@
+"""The service's benchmarks run and count what they say. No time is asserted."""
+
+import json
+
+from tests.processes import command
+
+
+def test_latency_times_each_call_on_the_service_and_on_the_relay(tmp_path):
+    done = command("bench", "latency", "--draws", 1, "--blocks", 1, "--out", tmp_path, "--json")
+    assert done.returncode == 0, done.stderr
+    rows = json.loads(done.stdout)["latency"]
+    assert [(row["call"], row["stored_tables"], row["calls"]) for row in rows] == [
+        ("round", True, 50),
+        ("round", False, 50),
+        ("activate", True, 50),
+    ]
+
+
+def test_cells_counts_the_updates_of_tracked_cells(tmp_path):
+    done = command("bench", "cells", "--most", 1, "--seconds", 1, "--out", tmp_path, "--json")
+    assert done.returncode == 0, done.stderr
+    still, moving = json.loads(done.stdout)["cells"]
+    assert (still["cells"], still["drift_deg_per_s"], moving["cells"]) == (1, 0, 1)
+    assert min(still["updates_per_s"], moving["updates_per_s"]) > 0
