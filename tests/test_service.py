@@ -118,6 +118,14 @@ def test_a_second_service_on_the_folder_or_the_port_is_refused(tmp_path):
         assert words in line
 
 
+def test_a_cell_that_cannot_open_is_named(tmp_path, ends):
+    config = tmp_path / "site.toml"
+    config.write_text(zmq_cell(*ends) + zmq_cell(free_endpoint(), ends[1], "roof"))
+    refused = command("serve", "--config", config, "--port", 0, "--data-dir", tmp_path)
+    assert refused.returncode == 1
+    assert f"error: cell roof: cannot bind {ends[1]}" in refused.stderr
+
+
 def test_a_damaged_file_is_reported_and_beams_are_still_served(tmp_path):
     path = tmp_path / "data" / FILE_NAME
     path.parent.mkdir()

@@ -61,7 +61,10 @@ async def open_site(
         for name, spec in specs.items():
             cell = Cell(name, spec.kind, spec.driver, spec.settings, site.context)
             site.cells[name] = cell
-            await cell.open()
+            try:
+                await cell.open()
+            except (OSError, ValueError) as error:
+                raise ValueError(f"cell {name}: {error}") from None
         site.context.kernels.start()
         yield site
 
