@@ -4,6 +4,7 @@ import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from select import select
 
 import httpx
 import pytest
@@ -160,7 +161,8 @@ def test_uploads_past_their_share_of_memory_are_refused_and_small_calls_are_not(
     unfinished = raw.request("POST", heavy.REPORTS, "x" * (MAX_MESSAGE_BYTES - 2))[:-1]
     with harmless(running, megabytes=150), ExitStack() as stack:
         peers = [stack.enter_context(raw.connect(running, unfinished)) for _ in range(40)]
-        assert raw.answer(peers[-1])[0] == 503
+        answered, _, _ = select(peers, [], [], PATIENCE_S)  # each refusal makes room for another
+        assert {raw.answer(peer)[0] for peer in answered} == {503}
 
 
 @contextmanager
