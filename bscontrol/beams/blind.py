@@ -124,7 +124,8 @@ class _Retrieval:
     def _spectral_start(self) -> _Matrix:
         """Signals of the channel that the strong probes share and the weak ones lack."""
         power = self.amplitudes**2 * np.where(self.read, 1, 0.25).astype(np.float32)
-        votes = np.where(self.read | self.limited, (power - 1) / (power + 0.5), 0) + 0.8
+        votes = np.where(self.read | self.limited, (power - 1) / (power + 0.5), 0)
+        votes += 1.2  # from [−2, 1): a very negative eigenvalue would outgrow the wanted one
         signals = self.amplitudes.astype(np.complex64)
         if self.phases is not None:
             signals = np.where(self.phases != 0, signals * self.phases, signals)

@@ -1,4 +1,4 @@
-"""The quality and probe targets of `auto`, on fewer draws than the published figures."""
+"""The quality and probe counts of whole rounds, on fewer draws than the published figures."""
 
 import numpy as np
 import pytest
@@ -44,3 +44,10 @@ def test_unknown_element_offsets(public_data):
     loss, spent = means((draw(seed, array, snr_db=24) * offsets for seed in range(60)), array)
     assert loss <= 2.4
     assert spent <= 256
+
+
+def test_blind_estimates_of_weak_users_survive_the_probes_that_follow():
+    rounds = [play(draw(seed, snr_db=10), "blind", seed=seed) for seed in range(40)]
+    losses = [played.loss_db() for played in rounds if set(played.statuses) == {"served"}]
+    assert len(losses) >= 35
+    assert np.quantile(losses, 0.9) < 3
