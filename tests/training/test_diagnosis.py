@@ -175,6 +175,16 @@ def test_a_wrong_noise_floor_is_measured(averaged, error_db, words):
         assert any(f"about {abs(error_db) + off} dB" in found for off in range(-5, 4))
 
 
+@pytest.mark.parametrize("sensitivity_dbm", [-80, -75, -70])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_omitted_weak_readings_are_not_blamed_on_the_noise(seed, sensitivity_dbm):
+    air = scene(seed, snr_db=30)
+    deaf = with_readings(air, lambda dbm: np.where(dbm < sensitivity_dbm, np.nan, dbm))
+    found = problems(air, deaf)
+    assert set(found) <= {"gaps"}
+    assert all("floor_dbm" in text for text in found.values())
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_mirror_is_told_from_a_wrong_angle(seed):
     air = scene(seed)

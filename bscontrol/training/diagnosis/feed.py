@@ -66,7 +66,8 @@ def check_gaps(survey: Survey) -> Finding:
             "gaps",
             f"Up to {shares.max():.0%} of the readings of {some(lossy)} are missing.",
             "Raise report_timeout_ms if they come late. A PUB socket drops what it cannot send: "
-            "raise its high-water mark, or use PUSH.",
+            "raise its high-water mark, or use PUSH. If it is the weak readings that are missing, "
+            "have the reporter send its lowest level for them, and set floor_dbm to that.",
         )
     if survey.listed:
         return ok("gaps", f"Some reports list only the best {survey.listed} beams, which will do.")

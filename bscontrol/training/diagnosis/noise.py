@@ -16,6 +16,7 @@ from hw_drivers.array import Array, Codes, Floats
 
 _MOST_USERS = 4
 _REPEATS, _VARIANTS = 96, 32
+_NEARLY_ALL = 0.9  # of the variants: if the weak ones go unreported, the rest seem alike
 _TOLERANCE = 2.5  # 4 dB
 _NOISE_SCATTER = 1 - np.pi / 4  # the variance of pure noise's amplitude, over its power
 _MOST_VARIANCE = 1.0  # of an amplitude; the stated noise gives 0.5 at most
@@ -77,7 +78,7 @@ def _noise_ratio(repeats: Floats, variants: Floats, element: float) -> float:
             return 1.0
         # Beside a strong signal, half of the noise moves the amplitude; alone, less of it does.
         noise = power * min(2 * scatter * (1 + 1.3 * (scatter / _NOISE_SCATTER) ** 4), 1.0)
-    elif element and 2 * len(variants) > _VARIANTS:
+    elif element and len(variants) > _NEARLY_ALL * _VARIANTS:
         signal = float(np.var(variants**2)) / (4 * element)
         noise = power - signal if 2 * signal < power else 1.0
     else:
