@@ -38,7 +38,7 @@ def eventually(condition, timeout=PATIENCE_S):
 
 def environment(extra=None):
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("BSCONTROL_")}
-    return inherited | (extra or {})
+    return inherited | {"PYTHONFAULTHANDLER": "1"} | (extra or {})
 
 
 def command(*arguments, env=None, **options):
@@ -100,8 +100,10 @@ class Process:
     def __enter__(self):
         return self
 
-    def __exit__(self, *_):
-        self.stop()
+    def __exit__(self, _, error, __):
+        status = self.stop()
+        if error is not None:
+            error.add_note(f"{self.popen.args} ended with {status}:\n{''.join(self.lines[-60:])}")
 
 
 class Service(Process):

@@ -74,7 +74,8 @@ class Link:
         self._reasons_told: set[str] = set()
         self._junk = ""
         self._heard_at = self._hold_until = 0.0
-        options = {zmq.IMMEDIATE: 1, zmq.TCP_MAXRT: max(round(timeout * 1000), 1000)}
+        # Not IMMEDIATE: with it, a hang-up between two frames of a reply makes libzmq abort.
+        options = {zmq.TCP_MAXRT: max(round(timeout * 1000), 1000)}
         self._connection = sockets.open(
             zmq.DEALER, endpoint, self._on_reply, server_key=server_key, options=options
         )
@@ -214,8 +215,11 @@ class Link:
             self._give_up(f"did not answer {op} within {limit}{hint}")
 
     def _on_lost(self) -> None:
-        during = f" before it answered {self._pending.op}" if self._pending else ""
+        unanswered = self._pending
+        during = f" before it answered {unanswered.op}" if unanswered else ""
         self._give_up(f"closed the connection{during}")
+        if unanswered:
+            self._connection.redial()  # it may be queued still, for whoever answers next
 
     def _give_up(self, what: str) -> None:
         self._drop(f"{self.name} {what}")

@@ -155,8 +155,11 @@ class Connection(Port):
         return self._endpoint.address
 
     def redial(self) -> None:
-        """Replace the connection, and drop whatever is queued on it."""
-        if self._endpoint.binds or self._resolver.address is None:
+        """Replace the connection, and drop whatever is queued on it.
+
+        Does nothing while there is more to read, since libzmq aborts on a message cut short.
+        """
+        if self._endpoint.binds or self._resolver.address is None or not self.read():
             return
         if self._dialled:
             with contextlib.suppress(zmq.ZMQError):  # libzmq has forgotten it already
