@@ -19,6 +19,7 @@ PLAIN = ["train", "groups", "offset", "drag", "touch", "block", "keys", "outside
 CONFIG = "".join(
     [
         *(cell_table(name, driver="sim", track_interval_ms=20) for name in PLAIN),
+        cell_table("still", driver="sim"),
         cell_table("hostile", driver="sim", users=HOSTILE),
         cell_table("crowd", driver="sim", users=40),
         cell_table("deaf", driver="sim", report_loss=1.0),
@@ -298,3 +299,13 @@ def test_nothing_scrolls_sideways(console, running, name, width):
     tab.click("New group")
     assert tab["#group-dialog"].evaluate("box => box.scrollWidth - box.clientWidth") == 0
     running.http.delete(f"/v1/cells/{name}/groups/{group}")
+
+
+def test_the_dial_stays_put_when_its_hint_changes(console):
+    tab, _ = console("still")
+    boxes = [tab["#polar-box"].bounding_box()]
+    for button, hint in (("Train", "can be dragged"), ("Follow users", "the beam follows")):
+        tab.click(button)
+        expect(tab["#polar-hint"]).to_contain_text(hint)
+        boxes.append(tab["#polar-box"].bounding_box())
+    assert len({box["height"] for box in boxes}) == 1
