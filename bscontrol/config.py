@@ -14,11 +14,11 @@ from pydantic import (
 from pydantic_settings import BaseSettings, EnvSettingsSource
 
 from bscontrol.control.settings import CellSettings
-from bscontrol.faults import describe_faults
+from bscontrol.validation import describe_faults
 from hw_drivers.bridge.endpoints import is_loopback
 from hw_drivers.bridge.settings import ZmqSettings
+from hw_drivers.files.toml import anchor_paths, merged, read_toml
 from hw_drivers.sim.settings import SimSettings
-from hw_drivers.toml import anchor_paths, merged, read_toml
 
 MAX_CELLS = 1024
 

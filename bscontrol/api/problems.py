@@ -12,10 +12,10 @@ from starlette.requests import ClientDisconnect
 
 from bscontrol.api.bodies import NotJsonError
 from bscontrol.control import errors
-from bscontrol.faults import describe_faults
 from bscontrol.models import Problem
+from bscontrol.plans.plan import TaskError
 from bscontrol.store.store import StorageError
-from bscontrol.training.plan import TaskError
+from bscontrol.validation import describe_faults
 from hw_drivers.driver import BoardDownError, BoardTimeoutError, DriverError
 
 MEDIA_TYPE = "application/problem+json"

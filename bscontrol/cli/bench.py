@@ -18,7 +18,7 @@ from bscontrol.cli.report import (
 from bscontrol.lab.extras import HOW_TO_INSTALL, installed
 
 if TYPE_CHECKING:
-    from bscontrol.lab.benchmark import Cost
+    from bscontrol.lab.speed.benchmark import Cost
 
 bench = typer.Typer()
 bench.command()(latency)
@@ -40,7 +40,8 @@ def kernels(
         refuse_options_before_subcommand(context)
         return
     # These load Numba, which --help need not wait for.
-    from bscontrol.lab import benchmark, kernel_targets, sdr
+    from bscontrol.lab.baselines import sdr
+    from bscontrol.lab.speed import benchmark, kernel_targets
 
     report = Report(out, as_json)
     sizes = [size for size in benchmark.SIZES if size[0] <= max_elements]

@@ -6,8 +6,8 @@ import typer
 
 from bscontrol.cli.output import AsJson, print_note
 from bscontrol.cli.report import DEFAULT_OUT, Out, Report, Seed, progress
-from bscontrol.lab.service import capacity
-from bscontrol.lab.service.latency import BLOCK, MEDIAN_TARGET, P99_TARGET, Latency, measure
+from bscontrol.lab.speed import capacity
+from bscontrol.lab.speed.latency import BLOCK, MEDIAN_TARGET, P99_TARGET, Latency, measure
 
 
 def latency(

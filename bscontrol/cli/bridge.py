@@ -15,15 +15,15 @@ import typer
 import uvloop
 from pydantic import BaseModel, ValidationError
 
-from bscontrol.faults import describe_faults
+from bscontrol.validation import describe_faults
 from hw_drivers.boards.adapter import Adapter, AdapterDriver
 from hw_drivers.bridge.curve import CurveSettings
-from hw_drivers.bridge.rig import Rig
 from hw_drivers.bridge.server import Bridge
 from hw_drivers.bridge.settings import DEFAULT_COMMAND, DEFAULT_FEED, BridgeSettings
+from hw_drivers.bridge.wired import WiredDriver
+from hw_drivers.files.toml import anchor_paths, merged, read_toml
 from hw_drivers.sim.driver import SimDriver
 from hw_drivers.sim.settings import SimSettings
-from hw_drivers.toml import anchor_paths, merged, read_toml
 from hw_drivers.wiring import Wiring
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
@@ -113,7 +113,7 @@ def bridge(
     link = _fields_of(BridgeSettings, written)
     settings = _validated(BridgeSettings, link, _fields_of(BridgeSettings, flags), folder)
 
-    # Whatever is not about the link or the rig is for the board itself.
+    # Whatever is not about the link or the wired is for the board itself.
     own = {name: value for name, value in written.items() if name not in link}
     if isinstance(own.get("options"), dict):
         own |= own.pop("options")
@@ -121,32 +121,32 @@ def bridge(
     own_flags |= {name: _typed(value) for name, value in map(_assignment, option or [])}
     logging.basicConfig(format="%(asctime)s %(message)s")
     if board == "sim":
-        rig = Rig(SimDriver(_validated(SimSettings, own, own_flags, folder)), settings)
+        wired = WiredDriver(SimDriver(_validated(SimSettings, own, own_flags, folder)), settings)
     else:
-        rig = _adapter_rig(board, own | own_flags, settings)
-    uvloop.run(_serve(board, rig, settings))
+        wired = _wired_adapter(board, own | own_flags, settings)
+    uvloop.run(_serve(board, wired, settings))
 
 
-def _adapter_rig(board: str, options: Table, settings: BridgeSettings) -> Rig:
+def _wired_adapter(board: str, options: Table, settings: BridgeSettings) -> WiredDriver:
     kind = _import_adapter(board)
     driver = AdapterDriver(partial(kind, **options), board)
     measures = hasattr(kind, "measure")
     if not (measures or settings.meters or settings.on_air):
         logging.warning("no receiver will learn of a sweep: see --meter and --on-air")
-    return Rig(driver, settings, [driver] if measures else [])
+    return WiredDriver(driver, settings, [driver] if measures else [])
 
 
-async def _serve(name: str, rig: Rig, settings: BridgeSettings) -> None:
+async def _serve(name: str, wired: WiredDriver, settings: BridgeSettings) -> None:
     loop, task = asyncio.get_running_loop(), asyncio.current_task()
     assert task
     for number in (signal.SIGINT, signal.SIGTERM):
         loop.add_signal_handler(number, task.cancel)
     try:
-        async with Bridge(rig, settings) as served:
+        async with Bridge(wired, settings) as served:
             board = served.board
             if board is None:
                 raise ValueError(served.reason)
-            on_air = f" on_air={rig.on_air_address}" if rig.on_air_address else ""
+            on_air = f" on_air={wired.on_air_address}" if wired.on_air_address else ""
             print(
                 f"ready: {name}, {board.elements} elements of {board.bits} bits, "
                 f"command={served.command.address} feed={served.feed.address}{on_air}",

@@ -7,11 +7,11 @@ import typer
 
 from bscontrol.cli.output import AsJson, one_line_errors, print_design, print_json, print_note
 from bscontrol.lab.pattern import plot_pattern
-from bscontrol.lab.sweep_export import beam_csv
-from bscontrol.lab.sweep_log import read_log
 from bscontrol.models import Method
+from bscontrol.offline.sweep_export import beam_csv
+from bscontrol.offline.sweep_log import read_log
+from hw_drivers.files.text import UNKNOWN_ENCODING, FileError
 from hw_drivers.limits import MAX_BITS, MAX_DBM, MIN_DBM
-from hw_drivers.text import UNKNOWN_ENCODING, FileError
 
 
 def design(
@@ -59,8 +59,8 @@ def design(
     print_note(f"read {elements} elements, {probes} beams, {users} user{'s' * (users != 1)}")
 
     # These load Numba, which --help and the refusal of a file need not wait for.
-    from bscontrol.control import design as control
-    from bscontrol.lab.sweep_request import Setup, design_request
+    from bscontrol.offline import requests
+    from bscontrol.offline.sweep_request import Setup, design_request
 
     with one_line_errors():
         request, notes = design_request(
@@ -69,7 +69,7 @@ def design(
     for note in notes:
         print_note(note)
 
-    result = control.design(request)
+    result = requests.design(request)
     if out:
         out.write_bytes(beam_csv(result.beam, degrees=unit == "degrees"))
     if plot:

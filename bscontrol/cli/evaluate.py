@@ -12,7 +12,7 @@ from bscontrol.cli.evaluate_calibration import calibration
 from bscontrol.cli.evaluate_tracking import tracking
 from bscontrol.cli.output import AsJson
 from bscontrol.cli.report import DEFAULT_OUT, Out, Report, Seed, refuse_options_before_subcommand
-from bscontrol.lab import scenarios
+from bscontrol.lab.quality import scenarios
 from hw_drivers.array import Array
 from hw_drivers.limits import MAX_GROUP_USERS
 from hw_drivers.sim.rays import read_offsets

@@ -34,7 +34,9 @@ def calibration(
 
     Example: bscontrol evaluate calibration --offsets qca6310_offsets.csv
     """
-    from bscontrol.lab.calibration import score_calibration  # loads Numba; --help need not wait
+    from bscontrol.lab.quality.calibration import (
+        score_calibration,  # loads Numba; --help need not wait
+    )
 
     rng = np.random.default_rng(seed)
     offsets_deg = rng.uniform(-180, 180, _ELEMENTS) if offsets is None else read_offsets(offsets)

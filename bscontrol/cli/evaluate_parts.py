@@ -5,10 +5,15 @@ from dataclasses import dataclass, replace
 
 from bscontrol.cli.output import print_note
 from bscontrol.cli.report import Report, progress
-from bscontrol.lab import evaluation, plots
-from bscontrol.lab.evaluation import METHODS, RIVALS, Score, score
 from bscontrol.lab.extras import HOW_TO_INSTALL, installed
-from bscontrol.lab.scenarios import STANDARD_ARRAY, STANDARD_SNR_DB, Scenario, paper_scenario
+from bscontrol.lab.quality import evaluation, plots
+from bscontrol.lab.quality.evaluation import METHODS, RIVALS, Score, score
+from bscontrol.lab.quality.scenarios import (
+    STANDARD_ARRAY,
+    STANDARD_SNR_DB,
+    Scenario,
+    paper_scenario,
+)
 
 _SNRS_DB = (0.0, 3.0, 6.0, 9.0, 12.0, 15.0, 18.0, 21.0, 24.0)
 _GAIN_ELEMENTS = (16, 32, 64, 128)

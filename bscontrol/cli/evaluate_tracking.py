@@ -39,8 +39,8 @@ def tracking(
     Example: bscontrol evaluate tracking --rays vehicular_73ghz.csv --broadside 90
     """
     # These load Numba, which --help need not wait for.
-    from bscontrol.lab import tracking as lab
-    from bscontrol.lab.plots import plot_tracking
+    from bscontrol.lab.quality import tracking as lab
+    from bscontrol.lab.quality.plots import plot_tracking
 
     if rays and data:
         raise ValueError("give either --rays or --data")

@@ -10,8 +10,8 @@ import typer
 
 from bscontrol.cli.output import print_line, print_note
 from bscontrol.cli.remote import DEFAULT_URL, CaFile, CellName, Token, Url, connect, fetch_round
-from bscontrol.lab.sweep_export import beams_csv, log_of_round, rssi_csv
 from bscontrol.models import RoundRecord
+from bscontrol.offline.sweep_export import beams_csv, log_of_round, rssi_csv
 
 
 def export(

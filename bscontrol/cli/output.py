@@ -13,8 +13,8 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from bscontrol.faults import describe_faults
 from bscontrol.models import Beam, Design, RoundUser
+from bscontrol.validation import describe_faults
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
 

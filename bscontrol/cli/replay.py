@@ -8,9 +8,9 @@ from pydantic import ValidationError
 
 from bscontrol.cli.output import AsJson, print_design, print_json, print_line
 from bscontrol.cli.remote import DEFAULT_URL, CaFile, CellName, Token, Url, connect, fetch_round
-from bscontrol.faults import describe_faults
 from bscontrol.models import Design, Method, RoundRecord
-from hw_drivers.text import FileError, read_text
+from bscontrol.validation import describe_faults
+from hw_drivers.files.text import FileError, read_text
 
 
 def replay(
@@ -32,7 +32,7 @@ def replay(
 
     Example: bscontrol replay 41 --method subarray
     """
-    from bscontrol.control import records  # loads Numba, which --help need not wait for
+    from bscontrol.offline import records  # loads Numba, which --help need not wait for
 
     if source is None or source.isdecimal():
         with connect(url, token, ca_file) as client:

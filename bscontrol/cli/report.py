@@ -13,7 +13,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from bscontrol.cli.output import print_json, print_line, print_note, print_table, printable
 from bscontrol.lab.extras import HOW_TO_INSTALL, installed
-from hw_drivers.tables import escape
+from hw_drivers.files.tables import escape
 
 DataT = TypeVar("DataT")
 

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 import numpy as np
 
 from bscontrol.models import Calibration
+from bscontrol.plans.calibration import ElementErrors
 from bscontrol.store.database import Key
 from bscontrol.store.store import Store
-from bscontrol.training.calibration import ElementErrors
 from hw_drivers.array import Array, Complexes
 
 _DEAD_DB = -60.0

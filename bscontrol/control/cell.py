@@ -10,7 +10,7 @@ Invariants:
 import numpy as np
 
 from bscontrol import models
-from bscontrol.control import calibration, documents, records
+from bscontrol.control import calibration, documents
 from bscontrol.control.context import Context
 from bscontrol.control.errors import (
     ConflictError,
@@ -18,18 +18,19 @@ from bscontrol.control.errors import (
     NobodyServedError,
     NotFoundError,
 )
-from bscontrol.control.findings import link_finding, with_feed
 from bscontrol.control.follower import Follower
 from bscontrol.control.inbox import Inbox
 from bscontrol.control.journal import Journal
+from bscontrol.control.link_checks import link_finding, with_feed
 from bscontrol.control.radio import Radio
 from bscontrol.control.roster import Roster
 from bscontrol.control.runner import Runner
 from bscontrol.control.settings import CellSettings
 from bscontrol.control.trainer import Order, Trainer
-from bscontrol.training.calibration import calibrate
-from bscontrol.training.diagnosis import diagnose
-from bscontrol.training.plan import TaskError
+from bscontrol.plans.calibration import calibrate
+from bscontrol.plans.diagnosis import diagnose
+from bscontrol.plans.plan import TaskError
+from bscontrol.plans.recording import Recording
 from hw_drivers.driver import Driver, DriverError
 
 
@@ -104,7 +105,7 @@ class Cell:
             rounds=rounds[:limit], next_before=rounds[limit - 1].id if more else None
         )
 
-    async def record(self, round_id: int) -> records.Stored:
+    async def record(self, round_id: int) -> tuple[models.Round, Recording]:
         stored = await self._context.store.round(self.name, round_id)
         if stored is None:
             raise NotFoundError(

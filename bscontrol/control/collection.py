@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bscontrol.training.plan import Readings, Sweep
+from bscontrol.plans.plan import Readings, Sweep
 from hw_drivers.array import Complexes, Flags
 from hw_drivers.driver import Report
 from hw_drivers.limits import MAX_GROUP_USERS

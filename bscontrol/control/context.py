@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from pydantic import RootModel
 
+from bscontrol.control.compilation import Kernels
 from bscontrol.control.events import Events
-from bscontrol.control.kernels import Kernels
 from bscontrol.control.metrics import Metrics
 from bscontrol.store.database import Key
 from bscontrol.store.store import Store

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bscontrol.models import ArrayInfo, Beam, Design, DesignedUser
-from bscontrol.training.plan import Outcome, TaskError, UserOutcome
+from bscontrol.plans.plan import Outcome, TaskError, UserOutcome
 from hw_drivers.array import Array, Codes, Complexes
 
 

@@ -10,14 +10,14 @@ from collections import OrderedDict
 from dataclasses import dataclass
 
 from bscontrol.control import documents
+from bscontrol.control.compilation import Kernels
 from bscontrol.control.errors import InvalidRequestError, NotNowError
-from bscontrol.control.kernels import Kernels
 from bscontrol.control.radio import PreemptedError
 from bscontrol.control.roster import GroupBeam
 from bscontrol.control.trainer import Order, Trained, Trainer
 from bscontrol.models import Beam, GroupRequest, RoundUser, ServingBeam
-from bscontrol.training.plan import Plan, TaskError
-from bscontrol.training.tracking import Tracker, Update
+from bscontrol.plans.plan import Plan, TaskError
+from bscontrol.plans.tracking import Tracker, Update
 from hw_drivers.array import Array
 from hw_drivers.driver import DriverError
 
@@ -146,5 +146,5 @@ class Follower:
             trail.codes == beam.codes
             and start.task.array == array
             and set(users) == set(group.users)
-            and start.premises == self._trainer.premises(users)
+            and start.beam_settings == self._trainer.beam_settings(users)
         )

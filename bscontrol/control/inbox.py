@@ -11,7 +11,7 @@ from bscontrol.control.collection import Collection, UnusableReportError
 from bscontrol.control.metrics import Metrics
 from bscontrol.control.roster import Roster
 from bscontrol.control.settings import CellSettings
-from bscontrol.training.plan import Readings, Sweep
+from bscontrol.plans.plan import Readings, Sweep
 from hw_drivers.driver import Report
 
 _LOG_EVERY_S = 10.0

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from bscontrol.control.context import Context
 from bscontrol.models import Round, RoundUser
-from bscontrol.training.recording import Recording
+from bscontrol.plans.recording import Recording
 from hw_drivers.limits import MAX_CELL_USERS
 
 log = logging.getLogger(__name__)

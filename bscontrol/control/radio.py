@@ -24,8 +24,8 @@ from bscontrol.control.errors import InvalidRequestError, NotNowError, QueueFull
 from bscontrol.control.inbox import Inbox
 from bscontrol.control.settings import CellSettings
 from bscontrol.models import BeamSource, Link, ServingBeam
+from bscontrol.plans.plan import Readings, Sweep
 from bscontrol.store.database import Key
-from bscontrol.training.plan import Readings, Sweep
 from hw_drivers.array import Array, Codes
 from hw_drivers.driver import (
     Board,

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from bscontrol.control.radio import Radio
-from bscontrol.training.plan import Plan, Readings, Sweep, Task
-from bscontrol.training.recording import Recording
+from bscontrol.plans.plan import Plan, Readings, Sweep, Task
+from bscontrol.plans.recording import Recording
 
 T = TypeVar("T")
 

@@ -15,8 +15,8 @@ from bscontrol.control.roster import GroupBeam, Roster
 from bscontrol.control.runner import Finished, Runner
 from bscontrol.control.settings import CellSettings
 from bscontrol.models import Method, Round
-from bscontrol.training import methods
-from bscontrol.training.plan import Outcome, Task
+from bscontrol.plans import methods
+from bscontrol.plans.plan import Outcome, Task
 from hw_drivers.array import Array
 
 
@@ -35,7 +35,7 @@ class Trained:
     round: Round
     task: Task
     outcome: Outcome
-    premises: object
+    beam_settings: object
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Trainer:
             self.settings.gain_samples,
         )
 
-    def premises(self, users: Iterable[str]) -> object:
+    def beam_settings(self, users: Iterable[str]) -> object:
         """The settings behind a beam, which a caller may change at any time, in mid-round too."""
         return self.calibrations.changes, [self.roster.settings.get(user) for user in users]
 
@@ -71,7 +71,7 @@ class Trainer:
         self.last_id += 1
         started_at, started = datetime.now(UTC), time.perf_counter()
         task = self.task(array, order.users, order.max_probes)
-        premises = self.premises(order.users or ())
+        beam_settings = self.beam_settings(order.users or ())
         try:
             # Phase retrieval iterates too long for the event loop, even on a small array.
             kind = None if order.method == "blind" else order.method
@@ -95,7 +95,7 @@ class Trainer:
             self.roster.keep_beam(order.group, trained)
         # This runs once the caller's answer is on its way, and before any later request.
         asyncio.get_running_loop().call_soon(self.journal.round, done, run.recording)
-        return Trained(done, task, run.result, premises)
+        return Trained(done, task, run.result, beam_settings)
 
     def _describe(
         self,

@@ -10,9 +10,9 @@ from typing import NamedTuple
 from pydantic import BaseModel
 
 from bscontrol.models import Round
+from bscontrol.plans.recording import Recording
 from bscontrol.store import schema
 from bscontrol.store.packing import pack, unpack
-from bscontrol.training.recording import Recording
 
 _WAL_BYTES_KEPT = 16 * 2**20
 

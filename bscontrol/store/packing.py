@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bscontrol.training.plan import Readings, Sweep, Task
-from bscontrol.training.recording import Recording
+from bscontrol.plans.plan import Readings, Sweep, Task
+from bscontrol.plans.recording import Recording
 from hw_drivers.array import Array
 
 _CODE, _FLOAT, _FLAG, _COMPLEX = "<i2", "<f8", "?", "<c16"

@@ -18,8 +18,8 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from bscontrol.models import Round
+from bscontrol.plans.recording import Recording
 from bscontrol.store.database import Changes, Contents, Database, Key, Retention
-from bscontrol.training.recording import Recording
 
 T = TypeVar("T")
 DocumentT = TypeVar("DocumentT", bound=BaseModel)

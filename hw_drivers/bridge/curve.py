@@ -12,7 +12,7 @@ import zmq
 from pydantic import BaseModel, ConfigDict, Field
 from zmq.utils import z85
 
-from hw_drivers.text import read_text
+from hw_drivers.files.text import read_text
 
 _KEY_LINE = re.compile(r"""^\s*(public|secret)-key\s*=\s*["']([!-~]{40})["']\s*$""", re.MULTILINE)
 

@@ -11,16 +11,16 @@ from hw_drivers.bridge import commands
 from hw_drivers.bridge.link import Link
 from hw_drivers.bridge.messages import MessageError, decode_report
 from hw_drivers.bridge.recent import Recent
-from hw_drivers.bridge.rig import Rig
 from hw_drivers.bridge.settings import ZmqSettings
 from hw_drivers.bridge.sockets import Sockets
+from hw_drivers.bridge.wired import WiredDriver
 from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Listener
 
 _KNOWN_TABLES = 64
 _INLINE_CODES = 2**17  # more than these take over a millisecond to hash and to encode
 
 
-class ZmqDriver(Rig):
+class ZmqDriver(WiredDriver):
     def __init__(self, settings: ZmqSettings) -> None:
         self._remote = _RemoteBoard(settings)
         super().__init__(self._remote, settings)

@@ -39,7 +39,7 @@ class MeterSettings(BaseModel):
     )
 
 
-class RigSettings(BaseModel):
+class WiredSettings(BaseModel):
     """What lies around a board. Give it at one end, not both."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
@@ -84,7 +84,7 @@ class RigSettings(BaseModel):
         return self
 
 
-class _EndSettings(RigSettings):
+class _EndSettings(WiredSettings):
     """Unless told otherwise, each end binds one socket and connects the other."""
 
     binds_command: ClassVar[bool]

@@ -8,9 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hw_drivers.array import Array, Complexes, Floats
-from hw_drivers.limits import MAX_ELEMENTS
-from hw_drivers.sim.channels import Paths
-from hw_drivers.tables import (
+from hw_drivers.files.tables import (
     Block,
     check_degrees,
     find_columns,
@@ -18,7 +16,9 @@ from hw_drivers.tables import (
     read_table,
     serial_order,
 )
-from hw_drivers.text import FileError
+from hw_drivers.files.text import FileError
+from hw_drivers.limits import MAX_ELEMENTS
+from hw_drivers.sim.channels import Paths
 
 MAX_RAYS = 1_000_000
 MAX_USER_PATHS = 512

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from hw_drivers.array import Complexes, Flags, Floats
+from hw_drivers.files.text import FileError
 from hw_drivers.sim.channels import Paths, paper_paths
 from hw_drivers.sim.rays import WEAKEST_USER, read_offsets, read_rays
 from hw_drivers.sim.settings import SimSettings, UserSettings, numbered_users
-from hw_drivers.text import FileError
 
 Clock = Callable[[], float]  # seconds
 

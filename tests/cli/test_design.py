@@ -3,10 +3,10 @@ import pytest
 from typer.testing import CliRunner
 
 from bscontrol.cli import build_app
-from bscontrol.lab.sweep_export import beams_csv, rssi_csv
 from bscontrol.models import Design
+from bscontrol.offline.sweep_export import beams_csv, rssi_csv
 from tests.cli.inline import invoke
-from tests.lab.logs import Lab
+from tests.offline.logs import Lab
 from tests.processes import command
 
 FILES = ["design", "--beams", "beams.csv", "--rssi", "rssi.csv"]

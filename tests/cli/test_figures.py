@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from bscontrol.lab import benchmark, kernel_targets
+from bscontrol.lab.speed import benchmark, kernel_targets
 from tests.cli.inline import invoke
 
 RAYS = "snapshot,user,gain_db,phase_deg,aod_az_deg,aod_el_deg,delay_ns\n" + "".join(

@@ -11,8 +11,8 @@ import pytest
 
 from bscontrol.config import SimCell
 from bscontrol.models import CellInfo, Design, Round
+from hw_drivers.files.toml import read_toml
 from hw_drivers.sim.scene import Scene
-from hw_drivers.toml import read_toml
 from tests.cli.inline import invoke
 from tests.manual import ROOT, blocks, page
 from tests.processes import cell_table, command, environment, free_endpoint, service, zmq_cell

@@ -84,7 +84,7 @@ class StagedBoard:
 
 
 @dataclasses.dataclass
-class Rig:
+class WiredDriver:
     site: object
     cell: object
     board: StagedBoard
@@ -105,7 +105,7 @@ async def rig(folder, **settings):
     board = StagedBoard(cell)
     async with open_site({"lab": CellSpec("sim", board, cell)}, folder) as site:
         await site.context.kernels.wait()
-        yield Rig(site, site.cells["lab"], board)
+        yield WiredDriver(site, site.cells["lab"], board)
 
 
 async def events_until(reader, condition):

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from bscontrol.api.answers import pieces
-from bscontrol.control import records
 from bscontrol.control.errors import (
     InvalidRequestError,
     NobodyServedError,
@@ -13,7 +12,8 @@ from bscontrol.control.errors import (
     QueueFullError,
 )
 from bscontrol.models import BeamRequest, RoundRecord, RoundRequest, UserRequest
-from bscontrol.training.plan import TaskError
+from bscontrol.offline import records
+from bscontrol.plans.plan import TaskError
 from hw_drivers.driver import BoardDownError, BoardRefusedError, BoardTimeoutError
 from tests.control.rig import events_until, rig
 

@@ -11,11 +11,11 @@ import atheris
 import numpy as np
 from harness import fuzz
 
-with atheris.instrument_imports(include=["hw_drivers.tables", "hw_drivers.text", "bscontrol.lab"]):
-    from bscontrol.lab.sweep_log import read_log
+with atheris.instrument_imports(include=["hw_drivers.files", "bscontrol.offline"]):
+    from bscontrol.offline.sweep_log import read_log
     from hw_drivers.array import Array
+    from hw_drivers.files.text import FileError, read_text
     from hw_drivers.sim.rays import read_offsets, read_rays
-    from hw_drivers.text import FileError, read_text
 
 BEAMS = b"beam,e0,e1,e2\n0,0,0,0\n1,0,90,180\n2,0,180,360\n3,0,-90,-180\n"
 RSSI = b"user,b0,b1,b2,b3\na,-60,-70,-80,-75\nb,-81,,-55.5,-62\n"

@@ -14,8 +14,8 @@ import uvloop
 
 from hw_drivers.array import Array
 from hw_drivers.boards.adapter import AdapterDriver
-from hw_drivers.bridge.rig import Rig
-from hw_drivers.bridge.settings import RigSettings
+from hw_drivers.bridge.settings import WiredSettings
+from hw_drivers.bridge.wired import WiredDriver
 from hw_drivers.driver import BoardDownError, BoardRefusedError
 from hw_drivers.sim.driver import SimDriver
 from hw_drivers.sim.settings import SimSettings
@@ -58,7 +58,7 @@ def simulated():
 def adapted():
     board = BenchAdapter()
     driver = AdapterDriver(lambda: board, "bench")
-    return Rig(driver, RigSettings(), [driver]), board
+    return WiredDriver(driver, WiredSettings(), [driver]), board
 
 
 RIGS = {

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from hw_drivers.tables import Block, escape, read_table
-from hw_drivers.tables.cells import number, unescape
-from hw_drivers.text import FileError
+from hw_drivers.files.tables import Block, escape, read_table
+from hw_drivers.files.tables.cells import number, unescape
+from hw_drivers.files.text import FileError
 
 
 @pytest.fixture

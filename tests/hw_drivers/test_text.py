@@ -1,6 +1,6 @@
 import pytest
 
-from hw_drivers.text import MAX_FILE_BYTES, FileError, read_leniently, read_text
+from hw_drivers.files.text import MAX_FILE_BYTES, FileError, read_leniently, read_text
 
 TEXT = "# São João, 25 °C\nZoë Müller,Informação,-71.5\n"
 

@@ -1,7 +1,7 @@
 import numpy as np
 
-from bscontrol.lab.air import Air
-from bscontrol.training.plan import Sweep
+from bscontrol.lab.quality.air import Air
+from bscontrol.plans.plan import Sweep
 from hw_drivers.array import Array
 from hw_drivers.sim.receiver import Receiver
 

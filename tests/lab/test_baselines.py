@@ -3,13 +3,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bscontrol.beams.bound import snr_bound
-from bscontrol.lab.alter import alter, alter_vectorised
-from bscontrol.lab.evaluation import gap_db
-from bscontrol.lab.kernel_targets import best_snr
-from bscontrol.lab.sdr import sdr_ca
+from bscontrol.design.bound import snr_bound
+from bscontrol.lab.baselines.alter import alter, alter_vectorised
+from bscontrol.lab.baselines.sdr import sdr_ca
+from bscontrol.lab.quality.evaluation import gap_db
+from bscontrol.lab.speed.kernel_targets import best_snr
 from hw_drivers.array import Array
-from tests.beams.paper_cases import groups, least_snr, seeds
+from tests.design.paper_cases import groups, least_snr, seeds
 
 
 def plain_alter(array, channels):

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 
-from bscontrol.lab import evaluation
-from bscontrol.lab.benchmark import peak_bytes
-from bscontrol.lab.evaluation import gain_error, gap_db, score
-from bscontrol.lab.scenarios import (
+from bscontrol.lab.quality import evaluation
+from bscontrol.lab.quality.evaluation import gain_error, gap_db, score
+from bscontrol.lab.quality.scenarios import (
     STANDARD_ARRAY,
     Scenario,
     paper_scenario,
@@ -12,8 +11,9 @@ from bscontrol.lab.scenarios import (
     target_scenarios,
     with_offsets,
 )
+from bscontrol.lab.speed.benchmark import peak_bytes
 from hw_drivers.array import Array
-from tests.beams.paper_cases import groups
+from tests.design.paper_cases import groups
 
 STANDARD = paper_scenario(STANDARD_ARRAY, 3)
 

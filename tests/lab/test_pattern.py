@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from bscontrol.control.design import design
 from bscontrol.lab.pattern import gain_db, plot_pattern
 from bscontrol.models import DesignRequest
+from bscontrol.offline.requests import design
 from hw_drivers.array import Array
 
 

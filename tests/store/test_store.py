@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from bscontrol.models import Round, Timing, UserRequest
+from bscontrol.plans.plan import Readings, Sweep, Task
+from bscontrol.plans.recording import Recording
 from bscontrol.store import schema
 from bscontrol.store import store as store_module
 from bscontrol.store.database import Key, Retention
 from bscontrol.store.store import FILE_NAME, FolderInUseError, StorageError, Store
-from bscontrol.training.plan import Readings, Sweep, Task
-from bscontrol.training.recording import Recording
 from hw_drivers.array import Array
 
 KEY = Key("lab", "user", "ue'; DROP TABLE documents; --")

@@ -9,10 +9,10 @@ import numpy as np
 
 from bscontrol.api.bodies import MAX_PARTS
 from bscontrol.models import Beam, GroupRequest, RoundUser
+from bscontrol.plans.plan import Readings, Sweep, Task
+from bscontrol.plans.recording import Recording
 from bscontrol.store.database import Database, Key, Retention
 from bscontrol.store.store import FILE_NAME
-from bscontrol.training.plan import Readings, Sweep, Task
-from bscontrol.training.recording import Recording
 from hw_drivers.array import Array
 from hw_drivers.limits import (
     MAX_BITS,

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 from bscontrol.models import Design
-from bscontrol.training.methods import METHODS
+from bscontrol.plans.methods import METHODS
 from hw_drivers.limits import MAX_BITS, MAX_DBM, MIN_DBM
 from tests.processes import service
 from tests.stress import vitals

@@ -20,8 +20,8 @@ from bscontrol import models
 from bscontrol.config import SimCell
 from bscontrol.control import errors
 from bscontrol.control.site import CellSpec, open_site
-from bscontrol.training.methods import METHODS
-from bscontrol.training.plan import TaskError
+from bscontrol.plans.methods import METHODS
+from bscontrol.plans.plan import TaskError
 from hw_drivers.driver import BoardRefusedError, BoardTimeoutError, DriverError
 from tests.control.rig import PATIENCE_S, USERS, StagedBoard
 

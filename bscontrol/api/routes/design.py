@@ -12,10 +12,10 @@ from bscontrol.api.bodies import Decoder
 from bscontrol.api.parameters import site_of
 from bscontrol.api.problems import NOT_DECLARED_JSON
 from bscontrol.api.routes import new_router
-from bscontrol.control.design import prepare
 from bscontrol.control.errors import InvalidRequestError
-from bscontrol.faults import describe_faults
 from bscontrol.models import Design, DesignRequest
+from bscontrol.offline.requests import prepare
+from bscontrol.validation import describe_faults
 
 router = new_router("design")
 

@@ -8,8 +8,8 @@ from fastapi import Depends, Path, Query, Request, Response
 from bscontrol.api.answers import in_pieces, letting_go
 from bscontrol.api.parameters import LARGEST_ID, NamedCell
 from bscontrol.api.routes import new_router
-from bscontrol.control import records
 from bscontrol.models import RoundPage, RoundRecord
+from bscontrol.offline import records
 
 router = new_router("rounds", "/v1/cells/{cell}/rounds")
 

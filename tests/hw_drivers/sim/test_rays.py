@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from hw_drivers.array import Array
+from hw_drivers.files.text import FileError
 from hw_drivers.sim.rays import read_offsets, read_rays
-from hw_drivers.text import FileError
 
 HEADER = "snapshot,user,gain_db,phase_deg,aod_az_deg,aod_el_deg,delay_ns\n"
 ROWS = "0,a,-80.5,10,350,-5.25,1\n0,a,-70,0,170,0,2\n0,b,-90,-45.5,40,20,3\n1,b,-85,0,30,0,4\n"

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
+from hw_drivers.files.text import FileError
 from hw_drivers.sim.scene import Scene
 from hw_drivers.sim.settings import SimSettings
-from hw_drivers.text import FileError
 
 WALK = """snapshot,user,gain_db,phase_deg,aod_az_deg,aod_el_deg
 0,car,-80,0,10,0

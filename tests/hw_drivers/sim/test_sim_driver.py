@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from hw_drivers.driver import BoardDownError, BoardRefusedError
+from hw_drivers.files.text import FileError
 from hw_drivers.sim.driver import SimDriver
 from hw_drivers.sim.settings import SimSettings
-from hw_drivers.text import FileError
 
 BEAMS = np.random.default_rng(0).integers(0, 64, (20, 64), dtype=np.int16)
 

@@ -1,1 +1,0 @@
-"""The mathematics: codebooks, estimators, designers and the bound. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Beams from channels. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Channels from readings. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""How good the beams are, scored on the true channel."""

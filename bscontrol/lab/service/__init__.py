@@ -1,1 +1,0 @@
-"""Benchmarks of the whole service, which runs in processes of its own on loopback."""

@@ -1,0 +1,1 @@
+"""Compilation, and small kernels that the others share."""

@@ -1,0 +1,1 @@
+"""Designs from given data, sweep logs, and replay."""

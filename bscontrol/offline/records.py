@@ -1,0 +1,132 @@
+"""Recorded rounds as documents, and running one again."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bscontrol.control import documents
+from bscontrol.models import (
+    Design,
+    Method,
+    RecordedReport,
+    RecordedSweep,
+    RecordedTask,
+    Round,
+    RoundRecord,
+)
+from bscontrol.offline.design import redesign
+from bscontrol.plans import methods
+from bscontrol.plans.plan import Outcome, Readings, Sweep, Task, TaskError, run
+from bscontrol.plans.recording import Recording
+from hw_drivers.array import Array
+
+
+class _UnrecordedSweepError(Exception):
+    pass
+
+
+def describe(summary: Round, recording: Recording) -> dict[str, object]:
+    """A RoundRecord whose long lists are iterators: whole, the largest would take a gigabyte."""
+    task = recording.task
+    return dict(summary) | {
+        "task": RecordedTask(
+            array=documents.array_info(task.array),
+            users=None if task.users is None else list(task.users),
+            offset_db=dict(task.offset_db),
+            max_probes=task.max_probes,
+            response=None if task.response is None else documents.pairs(task.response),
+            phase_factor_bits=task.phase_factor_bits,
+            max_iterations=task.max_iterations,
+            gain_samples=task.gain_samples,
+        ),
+        "sweeps": (
+            {
+                "purpose": sweep.purpose,
+                "beams": (beam.tolist() for beam in sweep.beams),
+                "coherent_beams": readings.coherent_beams,
+                "reports": _reports(readings),
+            }
+            for sweep, readings in recording.steps
+        ),
+    }
+
+
+def replay(record: RoundRecord, method: Method | None = None) -> Design:
+    """The round's own method follows its steps again. Another designs from all its readings."""
+    recording = _recording(record)
+    outcome = _retrace(record.method, recording) if method in (None, record.method) else None
+    if outcome is None:
+        steps = [(sweep.beams, readings) for sweep, readings in recording.steps]
+        outcome = redesign(method or record.method, recording.task, steps)
+    return documents.design(recording.task.array, outcome)
+
+
+def _retrace(method: Method, recording: Recording) -> Outcome | None:
+    """None if the plan asks for other probes, as that of another release may."""
+    steps = iter(recording.steps)
+
+    def recall(sweep: Sweep) -> Readings:
+        step = next(steps, None)
+        if step is None or not np.array_equal(step[0].beams, sweep.beams):
+            raise _UnrecordedSweepError
+        if sweep.users not in (None, step[1].users):
+            raise _UnrecordedSweepError
+        return step[1]
+
+    try:
+        return run(methods.plan(method, recording.task), recall)
+    except _UnrecordedSweepError:
+        return None
+
+
+def _reports(readings: Readings) -> Iterator[RecordedReport]:
+    for row, user in enumerate(readings.users):
+        samples = None if readings.iq is None else readings.iq[row].tolist()
+        yield RecordedReport.model_construct(
+            user=user,
+            rssi_dbm=[dbm if dbm == dbm else None for dbm in readings.rssi_dbm[row].tolist()],
+            floored=np.flatnonzero(readings.floored[row]).tolist(),
+            iq=samples and [[z.real, z.imag] if z == z else None for z in samples],
+            noise_dbm=float(readings.noise_dbm[row]),
+        )
+
+
+def _recording(record: RoundRecord) -> Recording:
+    recorded = record.task
+    array = documents.array_of(recorded.array)
+    if recorded.response is not None and len(recorded.response) != array.elements:
+        raise TaskError(f"the record's calibration is not of {array.elements} elements")
+    task = Task(
+        array,
+        None if recorded.users is None else tuple(recorded.users),
+        recorded.offset_db,
+        recorded.max_probes,
+        None if recorded.response is None else documents.complexes(recorded.response),
+        recorded.phase_factor_bits,
+        recorded.max_iterations,
+        recorded.gain_samples,
+    )
+    return Recording(task, [_step(array, sweep) for sweep in record.sweeps])
+
+
+def _step(array: Array, sweep: RecordedSweep) -> tuple[Sweep, Readings]:
+    beams = array.check(sweep.beams)
+    shape = (len(sweep.reports), len(beams))
+    rssi_dbm, floored = np.empty(shape), np.zeros(shape, np.bool_)
+    has_iq = any(report.iq for report in sweep.reports)
+    iq = np.full(shape, np.nan, np.complex128) if has_iq else None
+    for row, report in enumerate(sweep.reports):
+        lengths = {len(report.rssi_dbm), len(report.iq or report.rssi_dbm)}
+        if lengths != {len(beams)} or not set(report.floored) <= set(range(len(beams))):
+            raise TaskError(
+                f"the record's readings of user {report.user!r} do not match the "
+                f"{len(beams)} beams of its {sweep.purpose} sweep"
+            )
+        rssi_dbm[row] = np.array(report.rssi_dbm, np.float64)
+        floored[row, report.floored] = True
+        if iq is not None and report.iq:
+            iq[row] = documents.complexes([pair or [np.nan, 0.0] for pair in report.iq])
+    users = tuple(report.user for report in sweep.reports)
+    noise_dbm = np.array([report.noise_dbm for report in sweep.reports], np.float64)
+    readings = Readings(users, rssi_dbm, floored, noise_dbm, iq, sweep.coherent_beams)
+    return Sweep(beams, users, sweep.purpose), readings

@@ -1,0 +1,69 @@
+"""A beam from given data, with no hardware."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bscontrol.control import documents
+from bscontrol.models import Design, DesignRequest, DesignUser
+from bscontrol.offline.design import design_offline
+from bscontrol.offline.users import Given
+from bscontrol.plans.plan import TaskError
+from hw_drivers.array import Array, Floats
+
+# An SNR of 200 dB from one element. Squares and sums of anything less stay finite.
+_LARGEST_CHANNEL = 1e10
+
+
+def design(request: DesignRequest) -> Design:
+    """Raises TaskError, a ValueError, if the data do not fit together or serve nobody."""
+    return prepare(request)()
+
+
+def prepare(request: DesignRequest) -> Callable[[], Design]:
+    """The design as a job that can wait its turn, in a quarter of the request's memory."""
+    try:
+        array = documents.array_of(request.array)
+    except ValueError as error:
+        raise TaskError(f"array: {error}") from None
+    users = [_given(user, request) for user in request.users]
+    probes = None if request.probes_deg is None else _radians(request.probes_deg, array)
+    method = request.method
+    return lambda: documents.design(array, design_offline(array, users, method, probes))
+
+
+def _radians(probes_deg: list[list[float]], array: Array) -> Floats:
+    phases = np.empty((len(probes_deg), array.elements))
+    # Row by row, so that a large request does not keep the GIL from the cells.
+    for row, degrees in enumerate(probes_deg):
+        if len(degrees) != array.elements:
+            raise TaskError(
+                f"probes_deg[{row}] has {len(degrees)} phases, for {array.elements} elements"
+            )
+        phases[row] = degrees
+    return np.radians(np.mod(phases, 360, out=phases), out=phases)
+
+
+def _given(user: DesignUser, request: DesignRequest) -> Given:
+    channel = None if user.channel is None else documents.complexes(user.channel)
+    if channel is not None and (np.abs(channel.view(np.float64)) > _LARGEST_CHANNEL).any():
+        raise TaskError(
+            f"the channel of user {user.id!r} has values beyond ±{_LARGEST_CHANNEL:g}; "
+            "scale it so that |hᴴf|² is the SNR"
+        )
+    rssi_dbm = None if user.rssi_dbm is None else np.array(user.rssi_dbm, np.float64)
+    floored = None
+    if rssi_dbm is not None and request.floor_dbm is not None:
+        floored = rssi_dbm <= request.floor_dbm
+        rssi_dbm = np.maximum(rssi_dbm, request.floor_dbm)
+    return Given(
+        user.id,
+        offset_db=user.offset_db,
+        angle_deg=user.angle_deg,
+        elevation_deg=user.elevation_deg,
+        path_snr_db=user.path_snr_db,
+        channel=channel,
+        rssi_dbm=rssi_dbm,
+        floored=floored,
+        noise_dbm=request.noise_dbm if user.noise_dbm is None else user.noise_dbm,
+    )

@@ -1,0 +1,131 @@
+"""From a sweep log to a design request: what a log does not say is assumed, and said."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bscontrol.control.documents import complexes
+from bscontrol.models import ArrayInfo, DesignRequest, DesignUser, Method
+from bscontrol.offline.requests import design
+from bscontrol.offline.sweep_log import SweepLog
+from hw_drivers.array import Floats
+from hw_drivers.limits import MAX_BITS, MIN_DBM
+
+_DEFAULT_BITS = 6
+_WHOLE_DEGREE_ERROR = 0.51
+# Noise power over the median squared error of an amplitude: 1.4 with no signal, 4.4 with much.
+_NOISE_OVER_SCATTER = 3.0
+_LEAST_PEAK_SNR_DB = 20.0
+_FLOOR_PILE = 4  # readings at a floor are at least this many, and twice those of the next level
+_MARKER_GAP_DB = 6.0
+_STRONG_DBM = -20.0
+
+
+@dataclass(frozen=True, slots=True)
+class Setup:
+    """What a log's owner says about it. None is to be told from the log."""
+
+    bits: int | None = None
+    noise_dbm: float | None = None
+    floor_dbm: float | None = None
+    spacing: float = 0.5
+    rows: int = 1
+    method: Method = "auto"
+
+
+def design_request(log: SweepLog, setup: Setup) -> tuple[DesignRequest, list[str]]:
+    """The request, and a sentence for each thing that was assumed."""
+    notes = list(log.notes)
+    bits = setup.bits
+    if bits is None:
+        bits = _grid_bits(log.phases_deg)
+        why = "the phases lie on their grid" if bits else "the phases lie on no grid"
+        bits = bits or _DEFAULT_BITS
+        notes.append(f"assuming {bits} bits, as {why}; set --bits")
+
+    floor_dbm = setup.floor_dbm
+    if floor_dbm is None and (floor_dbm := _find_floor(log.rssi_dbm)) is not None:
+        notes.append(f"assuming that {floor_dbm:g} marks a missing reading; set --floor-dbm")
+    # Not an upper limit: logs mark lost readings of strong beams in the same way.
+    absent = log.rssi_dbm < MIN_DBM
+    if floor_dbm is not None:
+        absent |= log.rssi_dbm <= floor_dbm
+    rssi_dbm = np.where(absent, np.nan, log.rssi_dbm)
+    _check_scale(rssi_dbm[~np.isnan(rssi_dbm)], setup.noise_dbm)
+
+    request = DesignRequest(
+        array=ArrayInfo(
+            elements=log.phases_deg.shape[1], bits=bits, spacing=setup.spacing, rows=setup.rows
+        ),
+        users=[
+            DesignUser(id=user, rssi_dbm=[None if dbm != dbm else dbm for dbm in row])
+            for user, row in zip(log.users, rssi_dbm.tolist(), strict=True)
+        ],
+        method=setup.method,
+        probes_deg=log.phases_deg.tolist(),
+        noise_dbm=setup.noise_dbm,
+    )
+    if request.noise_dbm is None:
+        request.noise_dbm = _estimate_noise(request, log.phases_deg, rssi_dbm)
+        notes.append(
+            f"assuming noise at {request.noise_dbm:g} dBm, from the scatter of weak readings, "
+            "so the SNRs may be several dB off; set --noise-dbm"
+        )
+    return request, notes
+
+
+def _grid_bits(phases_deg: Floats) -> int | None:
+    """The fewest bits that give these phases, allowing for their rounding to whole degrees."""
+    phases = np.unique(phases_deg)
+    for bits in range(1, MAX_BITS + 1):
+        step = 360 / 2**bits
+        error = np.abs((phases + step / 2) % step - step / 2).max()
+        if error <= min(_WHOLE_DEGREE_ERROR, step / 4):
+            return bits
+    return None
+
+
+def _find_floor(rssi_dbm: Floats) -> float | None:
+    """The lowest value, if readings pile up on it or it lies far below the rest."""
+    levels, counts = np.unique(rssi_dbm[~np.isnan(rssi_dbm)], return_counts=True)
+    if len(levels) < 2:
+        return None
+    piled = counts[0] >= max(_FLOOR_PILE, 2 * counts[1:4].max())
+    apart = counts[0] > 1 and levels[1] - levels[0] >= _MARKER_GAP_DB
+    return float(levels[0]) if piled or apart or levels[0] < MIN_DBM else None
+
+
+def _check_scale(readings: Floats, noise_dbm: float | None) -> None:
+    if not len(readings):
+        raise ValueError("every reading is at or below the floor; check --floor-dbm")
+    low, high = readings.min(), readings.max()
+    if low >= 0 and (high < 1 or (noise_dbm is not None and noise_dbm < _STRONG_DBM)):
+        raise ValueError(
+            f"readings from {low:g} to {high:g} look like mW or raw units; convert them to dBm"
+        )
+    if high == 0 and readings[readings < 0].max() < _STRONG_DBM:
+        raise ValueError("some readings are 0, far above the rest; leave missing readings empty")
+
+
+def _estimate_noise(request: DesignRequest, phases_deg: Floats, rssi_dbm: Floats) -> float:
+    """Fit channels as if there were little noise, and see what they leave unexplained."""
+    # A model that does not fit leaves everything unexplained, and must not make it all noise.
+    most_dbm = max(float(np.nanmax(rssi_dbm)) - _LEAST_PEAK_SNR_DB, MIN_DBM)
+    low_dbm = min(float(np.nanmin(rssi_dbm)), most_dbm)
+    fit = design(request.model_copy(update={"noise_dbm": low_dbm, "method": "auto"}))
+    weights = np.exp(1j * np.radians(phases_deg)) / np.sqrt(phases_deg.shape[1])
+    scatters = [
+        _scatter(np.abs(weights @ complexes(user.channel).conj()), readings - low_dbm)
+        for user, readings in zip(fit.users, rssi_dbm, strict=True)
+        if user.channel is not None
+    ]
+    # Too low a guess only inflates the SNRs, while too high a one loses users.
+    noise = _NOISE_OVER_SCATTER * np.percentile(scatters, 25)
+    return float(np.round(np.clip(low_dbm + 10 * np.log10(noise + 1e-3), MIN_DBM, most_dbm)))
+
+
+def _scatter(amplitudes: Floats, snr_db: Floats) -> float:
+    """The median squared error of predicted amplitudes, on the weaker half of the beams."""
+    heard = ~np.isnan(snr_db)
+    weak = heard & (amplitudes <= np.median(amplitudes[heard]))
+    return float(np.median((10 ** (snr_db[weak] / 20) - amplitudes[weak]) ** 2))

@@ -1,0 +1,1 @@
+"""What a cell does with its array, as generators with no I/O."""

@@ -1,0 +1,67 @@
+"""The four methods, as plans."""
+
+import numpy as np
+
+from bscontrol.plans.paper import plan_subarray
+from bscontrol.plans.plan import Outcome, Plan, Readings, Sweep, Task, TaskError, run
+from bscontrol.plans.round import plan_adaptive
+from hw_drivers.array import Array
+from hw_drivers.limits import MAX_GROUP_USERS, MAX_PROBES
+
+METHODS = ("auto", "subarray", "multipath", "blind")
+
+_FEWEST_PROBES = 12  # of a search for one path without the codebook
+
+
+def plan(method: str, task: Task) -> Plan[Outcome]:
+    """A round of this method. A task that it cannot do is a TaskError, now or at a later step."""
+    elements = task.array.elements
+    validate(method, task)
+    fewest = {
+        "auto": min(elements + 2, _FEWEST_PROBES),
+        "subarray": elements + 1,
+        "multipath": min(elements + 1, _FEWEST_PROBES),
+        "blind": _FEWEST_PROBES if elements > 4 else 2 * elements + 1,
+    }[method]
+    budget = min(
+        max(16 * elements, 512) if task.max_probes is None else task.max_probes, MAX_PROBES
+    )
+    if budget < fewest:
+        raise TaskError(
+            f"{method} needs {fewest} probes or more on {elements} elements, its check included, "
+            f"and max_probes is {budget}: raise it"
+            + (", or use auto" if budget >= _FEWEST_PROBES else "")
+        )
+    if method == "subarray":
+        return plan_subarray(task, budget)
+    return plan_adaptive(method, task, budget)
+
+
+def validate(method: str, task: Task) -> None:
+    """Refuse what no probing could mend."""
+    if method not in METHODS:
+        raise TaskError(f"there is no method {method!r}: use one of {', '.join(METHODS)}")
+    if task.users is not None and not 0 < len(task.users) <= MAX_GROUP_USERS:
+        raise TaskError(f"one beam serves 1 to {MAX_GROUP_USERS} users, not {len(task.users)}")
+    response, elements = task.response, task.array.elements
+    if response is not None and (
+        response.shape != (elements,) or not 0 < np.abs(response).max() < np.inf
+    ):
+        raise TaskError(
+            f"the calibration does not describe {elements} elements, of which some work: "
+            "clear it, or calibrate again"
+        )
+
+
+def warm_up() -> None:
+    """Compile every kernel that a plan can reach. Each has one signature, so small rounds do."""
+    array = Array(8, 3)
+    channels = 30 * array.steering([-0.4, 0.3])
+
+    def measure(sweep: Sweep) -> Readings:
+        power = 1 + np.abs(channels.conj() @ array.weights(sweep.beams).T) ** 2
+        floored = np.zeros(power.shape, np.bool_)
+        return Readings(("a", "b"), 10 * np.log10(power), floored, np.zeros(2))
+
+    for method in METHODS:
+        run(plan(method, Task(array)), measure)

@@ -1,0 +1,20 @@
+"""A round as it was measured: enough to run its plan again."""
+
+from dataclasses import dataclass, field
+
+from bscontrol.plans.plan import Readings, Sweep, Task
+
+
+@dataclass(frozen=True, slots=True)
+class Recording:
+    task: Task
+    steps: list[tuple[Sweep, Readings]] = field(default_factory=list)
+
+    @property
+    def probes(self) -> int:
+        return sum(len(sweep.beams) for sweep, _ in self.steps)
+
+    @property
+    def nbytes(self) -> int:
+        """About how much memory the arrays take."""
+        return sum(sweep.beams.nbytes + 4 * seen.rssi_dbm.nbytes for sweep, seen in self.steps)

@@ -1,0 +1,1 @@
+"""Text, settings and tables, however they were saved."""

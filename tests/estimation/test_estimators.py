@@ -1,0 +1,151 @@
+"""The multipath and blind estimators, against the truth and plain statements of their models."""
+
+import numpy as np
+import pytest
+
+from bscontrol.estimation.blind import estimate_blind
+from bscontrol.estimation.paths import Paths, estimate_paths
+from bscontrol.estimation.pathsearch import _correlate
+from bscontrol.estimation.samples import ROUNDING, read_samples
+from bscontrol.numerics.cholesky import factorise, solve
+from bscontrol.probing.probes import search_probes
+from hw_drivers.array import Array
+from hw_drivers.sim.channels import complex_normal
+from hw_drivers.sim.receiver import Receiver
+
+ARRAY = Array(32, 6)
+GAINS, ACROSS = np.array([20, 6j, -4]), np.array([0.31, -0.55, 0.93])
+CHANNEL = GAINS @ ARRAY.steering(ACROSS)
+
+
+def sweep(channels, receiver=None, codebook=True, random=48, array=ARRAY, noise_dbm=-90.0):
+    beams, probes = search_probes(array, None, codebook, random)
+    signal = np.atleast_2d(channels).conj() @ array.weights(beams).T
+    heard = (receiver or Receiver()).measure(signal, np.random.default_rng(0))
+    noise = np.full(len(signal), noise_dbm)
+    return probes, read_samples(heard.rssi_dbm, heard.floored, noise, heard.iq)
+
+
+def error(estimate, channel):
+    """‖Δh‖²/‖h‖² at the best common phase."""
+    turned = estimate.channel * np.exp(1j * np.angle(np.vdot(estimate.channel, channel)))
+    return np.linalg.norm(turned - channel) ** 2 / np.linalg.norm(channel) ** 2
+
+
+def test_cholesky_solves_the_leading_block():
+    rng = np.random.default_rng(0)
+    half, vector = rng.normal(size=(6, 9)), rng.normal(size=6)
+    matrix = half @ half.T
+    expected, factor, found = (
+        np.linalg.solve(matrix[:4, :4], vector[:4]),
+        matrix.copy(),
+        vector.copy(),
+    )
+    assert factorise(factor, 4)
+    assert solve(factor, 4, found) == pytest.approx(expected @ vector[:4])
+    assert found[:4] == pytest.approx(expected)
+    assert not factorise(-matrix, 4)
+
+
+def test_the_match_sums_over_probes_between_grid_points():
+    rng = np.random.default_rng(0)
+    table, terms, sums = rng.normal(size=(6, 10)), rng.normal(size=(4, 5)), np.empty((4, 6))
+    _correlate(table, terms, sums, 0)
+    between = (table + np.roll(table, -1, axis=0)) / 2
+    atoms = between[:, :5] + 1j * between[:, 5:]
+    b, power = atoms.conj() @ (terms[0] + 1j * terms[1]), np.abs(atoms) ** 2
+    assert np.allclose(sums, [b.real, b.imag, power @ terms[2], power**2 @ terms[3]], atol=1e-4)
+
+
+def test_paths_are_found_with_their_gains_and_relative_phases():
+    (estimate,) = estimate_paths(*sweep(CHANNEL))
+    paths = estimate.paths
+    assert paths.across[:3] == pytest.approx(ACROSS, abs=0.005)
+    assert paths.gains[:3] * abs(paths.gains[0]) / paths.gains[0] == pytest.approx(GAINS, abs=1)
+    assert np.allclose(estimate.channel, paths.gains @ ARRAY.steering(paths.across))
+    assert estimate.power == pytest.approx(np.linalg.norm(estimate.channel) ** 2)
+
+
+def test_the_fit_is_a_minimum_of_the_stated_cost():
+    probes, samples = sweep(CHANNEL)
+    (estimate,) = estimate_paths(probes, samples)
+    amplitudes = samples.amplitudes[0]
+    deviations = np.sqrt(estimate.noise / 2 + samples.habits[0, ROUNDING] * amplitudes**2)
+
+    def residuals(unknowns):
+        paths = Paths(np.pad(unknowns.reshape(-1, 3), ((0, 0), (0, 1))))
+        signal = probes.weights.conj() @ (paths.gains @ ARRAY.steering(paths.across))
+        return (amplitudes - np.sqrt(np.abs(signal) ** 2 + 0.7 * estimate.noise)) / deviations
+
+    found = estimate.paths.table[:, :3].ravel()
+    slopes = [
+        (residuals(found + step) - residuals(found)) / 1e-6 for step in 1e-6 * np.eye(len(found))
+    ]
+    step = np.linalg.lstsq(np.transpose(slopes), -residuals(found), rcond=1e-6)[0]
+    assert np.sum(residuals(found) ** 2) - np.sum(residuals(found + step) ** 2) < 1
+
+
+@pytest.mark.parametrize("iq", [False, True])
+@pytest.mark.parametrize(("estimator", "random"), [(estimate_paths, 48), (estimate_blind, 160)])
+def test_the_stated_error_is_the_real_one(estimator, random, iq):
+    estimates = estimator(*sweep([CHANNEL / 2] * 60, Receiver(iq=iq), random=random))
+    real = np.mean([error(estimate, CHANNEL / 2) for estimate in estimates])
+    assert real < 0.015
+    assert 0.5 < np.mean([estimate.error for estimate in estimates]) / real < 1.5
+
+
+@pytest.mark.parametrize("estimator", [estimate_paths, estimate_blind])
+@pytest.mark.parametrize(
+    "receiver", [Receiver(loss=0.25), Receiver(floor_dbm=-70), Receiver(step_db=3)], ids=str
+)
+def test_missing_floored_and_coarse_readings_do_not_bias(estimator, receiver):
+    estimates = estimator(*sweep([CHANNEL] * 20, receiver, random=192))
+    assert np.median([error(estimate, CHANNEL) for estimate in estimates]) < 0.015
+    power = np.mean([estimate.power for estimate in estimates])
+    assert power == pytest.approx(np.linalg.norm(CHANNEL) ** 2, rel=0.07)
+
+
+@pytest.mark.parametrize("estimator", [estimate_paths, estimate_blind])
+def test_noise_above_its_setting_is_measured(estimator):
+    estimates = estimator(*sweep([CHANNEL / 3] * 20, random=192, noise_dbm=-96.0))
+    assert np.median([estimate.noise for estimate in estimates]) == pytest.approx(4, rel=0.3)
+
+
+@pytest.mark.parametrize("fraction", np.linspace(-0.5, 0.5, 11))
+def test_the_codebook_alone_gives_one_path_between_its_beams(fraction):
+    across = (2 * (20 + fraction) + 1) / 32 - 1
+    channel = 100 * ARRAY.steering(across)
+    (estimate,) = estimate_paths(*sweep(channel, random=0))
+    assert estimate.paths.across == pytest.approx([across], abs=0.1 / 16)
+
+
+@pytest.mark.parametrize("aid", ["start", "restarts"])
+def test_a_start_or_restarts_rescue_hard_fits_and_spoil_none(aid):
+    rng = np.random.default_rng(2)
+    gains, across = 15 * np.exp(2j * np.pi * rng.random((40, 3))), rng.uniform(-1, 1, (40, 3))
+    channels = np.einsum("kl,kln->kn", gains, ARRAY.steering(across))
+    start = [*map(Paths, np.stack([gains.real, gains.imag, across + 0.004, 0 * across], axis=-1))]
+    options = {"start": start} if aid == "start" else {"restarts": 6}
+    probes, samples = sweep(channels, codebook=False, random=48)
+    plain, aided = (
+        np.array([*map(error, estimate_paths(probes, samples, **given), channels)]) < 0.02
+        for given in ({}, options)
+    )
+    assert aided[plain].all()
+    assert (~aided).sum() < (~plain).sum() / 2
+
+
+def test_blind_recovers_any_vector_from_four_probes_an_element():
+    channels = 16 * complex_normal(np.random.default_rng(1), (70, 32))
+    estimates = estimate_blind(*sweep(channels, codebook=False, random=128))
+    assert max(map(error, estimates, channels)) < 0.02
+
+
+@pytest.mark.parametrize("estimator", [estimate_paths, estimate_blind])
+def test_no_readings_give_no_channel_and_full_doubt(estimator):
+    probes, samples = sweep(CHANNEL, Receiver(loss=1.0))
+    (estimate,) = estimator(probes, samples)
+    assert estimate.power < 1e-6
+    assert estimate.error > 0.9
+    with pytest.raises(ValueError, match="a reading each"):
+        estimator(search_probes(ARRAY, None, True, 1)[1], samples)

@@ -1,0 +1,68 @@
+"""The tracker's refit, and the splitting of a channel into waves."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bscontrol.estimation.follow import follow, near_probes, start_trail
+from bscontrol.estimation.paths import Paths
+from bscontrol.estimation.plane_waves import beamwidths, energy, split_waves
+from bscontrol.estimation.samples import read_samples
+from hw_drivers.array import Array
+
+ARRAYS = [Array(32, 6), Array(64, 6, rows=8)]
+TABLE = np.array([[100, 0, 0.3, -0.4], [0, 40, -0.5, 0.2]])
+
+
+def channel_of(array, table):
+    paths = Paths(table)
+    return paths.gains @ array.steering(paths.across, paths.up)
+
+
+def refit(array, trail, rssi_db):
+    """`rssi_db` maps the probes' weights to their readings over the noise."""
+    weights = array.weights(near_probes(array, [trail], 20))
+    rssi = rssi_db(weights)[None]
+    samples = read_samples(rssi, np.zeros(rssi.shape, bool), np.zeros(1))
+    return follow(array, trail, weights, samples, 0)
+
+
+@pytest.mark.parametrize("array", ARRAYS, ids=str)
+@pytest.mark.parametrize("turn", np.arange(6))
+def test_moved_and_turned_paths_are_recovered_from_amplitudes(array, turn):
+    trail = start_trail(array, channel_of(array, TABLE), Paths(TABLE), None)
+    moved = TABLE + np.array([0, 0, 0.4 / array.columns, -0.3 / array.rows * (array.rows > 1)])
+    moved[1, :2] = 40 * np.cos(turn), 40 * np.sin(turn)
+    truth = channel_of(array, moved)
+    found = refit(array, trail, lambda weights: 20 * np.log10(np.abs(weights @ truth.conj())))
+    assert abs(np.vdot(found.channel, truth)) ** 2 > 0.995 * energy(truth) * energy(found.channel)
+    assert energy(found.channel) == pytest.approx(energy(truth), rel=0.05)
+    assert beamwidths(array, found.paths[:, 2:] - moved[:, 2:]).max() < 0.05
+    assert found.unexplained < 0.001
+    assert found.stride > 3
+
+
+@given(
+    st.sampled_from([Array(2, 1), Array(7, 3), Array(6, 2, rows=3), Array(4, 10, rows=4)]),
+    st.lists(st.floats(-310, 310) | st.just(np.nan), min_size=20, max_size=20),
+    st.booleans(),
+)
+def test_no_readings_make_a_trail_infinite(array, readings, with_paths):
+    paths = Paths(TABLE) if with_paths else None
+    trail = start_trail(array, channel_of(array, TABLE), paths, None)
+    found = refit(array, trail, lambda _: np.array(readings))
+    assert np.isfinite(
+        [*found.channel, *found.paths.ravel(), found.unexplained, found.stride]
+    ).all()
+
+
+@pytest.mark.parametrize("array", ARRAYS, ids=str)
+def test_waves_are_found_through_a_known_response(array):
+    rng = np.random.default_rng(0)
+    response = rng.uniform(0.7, 1.3, array.elements) * np.exp(6j * rng.random(array.elements))
+    channel = channel_of(array, TABLE) * response.conj()
+    waves = split_waves(array, channel, response, 2)
+    assert beamwidths(array, waves.directions - TABLE[:, 2:]).max() < 0.01
+    assert energy(waves.rest) < 1e-3 * energy(channel)
+    np.testing.assert_allclose(waves.parts.sum(axis=0) + waves.rest, channel)

@@ -1,0 +1,254 @@
+"""Tracking, scored on the true channels."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bscontrol.design.bound import snr_bound
+from bscontrol.lab.quality.air import Air
+from bscontrol.lab.quality.evaluation import gap_db
+from bscontrol.lab.quality.tracking import drift, playback, score_tracking, track
+from bscontrol.plans.methods import plan
+from bscontrol.plans.plan import Task, run
+from bscontrol.plans.tracking import Tracker
+from hw_drivers.array import Array
+from hw_drivers.sim.receiver import Receiver
+
+ARRAY = Array(32, 5)
+STANDARD = Array(64, 6)
+DIRECTIONS = np.array([-0.6, 0.1, 0.45])
+
+
+def walking(updates, beamwidths, array=ARRAY):
+    """Three users in clear sight. On a planar array they climb as well."""
+    moved = np.arange(updates)[:, None] * np.array([1, -1, 1]) * 2 * beamwidths
+    return 8 * array.steering(DIRECTIONS + moved / array.columns, moved / array.rows)
+
+
+def air_for(course, array=ARRAY, receiver=None, seed=0):
+    return Air(array, course[0], receiver or Receiver(), np.random.default_rng(seed))
+
+
+def tracked(course, method="auto", array=ARRAY, receiver=None, **task):
+    air = air_for(course, array, receiver)
+    result = track(Task(array, air.users, **task), method, course, air)
+    pairs = zip(course, result.codes, strict=True)
+    return result, np.array([gap_db(array, h, codes, snr_bound(h) or 1) for h, codes in pairs])
+
+
+def started(air, users=None):
+    task = Task(air.array, users or air.users)
+    return Tracker(task, "auto", run(plan("auto", task), air))
+
+
+@pytest.mark.parametrize("scatter", [False, True])
+def test_drifting_users_are_held_within_1_db_of_retraining_on_a_third_of_the_probes(scatter):
+    score, _, _ = score_tracking(drift(STANDARD, 3, 30, 0.1, scatter), draws=12, seed=1)
+    assert score.gap_db < score.retraining_gap_db + 1 < score.frozen_gap_db
+    assert score.probes < score.retraining_probes / 3
+
+
+def test_the_walker_is_within_3_db_three_updates_after_losing_the_direct_path(public_data):
+    motion = playback(STANDARD, 1, public_data / "nist_lroom_walk_60ghz.csv", 10)
+    corner = replace(motion, draw=lambda rng: motion.draw(rng)[120:135])
+    _, _, [recovery] = score_tracking(corner, draws=20, seed=1)
+    assert recovery.snapshot == 10
+    assert recovery.worst_gap_db < 3
+
+
+@pytest.mark.parametrize("method", ["auto", "subarray", "multipath", "blind"])
+def test_standing_still_costs_about_one_probe_an_update(method):
+    probes = []
+    for seed in range(8):
+        still = drift(ARRAY, 3, 80, 0.0)
+        result, gaps = tracked(still.course(still.draw(np.random.default_rng(seed))), method)
+        probes.append(result.probes[1:].mean())
+        assert gaps[-1] < gaps[0] + 1
+    assert np.mean(probes) < 1.7
+
+
+@pytest.mark.parametrize(
+    ("array", "receiver"),
+    [
+        (Array(64, 4, rows=8), Receiver()),
+        (Array(13, 2), Receiver()),
+        (Array(32, 1), Receiver()),
+        (ARRAY, Receiver(iq=True)),
+        (ARRAY, Receiver(best_beams=4)),
+        (ARRAY, Receiver(loss=0.15)),
+        (ARRAY, Receiver(floor_dbm=-75)),
+        (ARRAY, Receiver(step_db=2)),
+    ],
+    ids=["planar", "small", "one bit", "iq", "best four", "lossy", "floor", "coarse"],
+)
+def test_any_array_and_receiver_is_followed_with_few_rounds(array, receiver):
+    result, gaps = tracked(walking(30, 0.1, array), array=array, receiver=receiver)
+    assert gaps.mean() < gaps[0] + 1
+    assert result.retrained[1:].sum() <= 3
+
+
+@pytest.mark.parametrize(("method", "known"), [("blind", False), ("auto", False), ("auto", True)])
+def test_users_are_followed_through_element_offsets(method, known):
+    response = np.exp(2j * np.pi * np.random.default_rng(1).random(ARRAY.elements))
+    course = walking(30, 0.1) * response.conj()
+    result, gaps = tracked(course, method, response=response if known else None)
+    assert gaps.mean() < 1.7
+    assert not result.retrained[1:].any()
+
+
+def test_the_papers_method_is_only_watched_and_run_again():
+    result, gaps = tracked(walking(40, 0.1), "subarray")
+    changed = (result.codes[1:] != result.codes[:-1]).any(axis=1)
+    assert 0 < changed.sum() <= result.retrained[1:].sum() < 20
+    assert gaps.mean() < gaps[0] + 2
+
+
+def test_a_users_offset_holds_while_it_moves():
+    course = walking(20, 0.1)
+    result, _ = tracked(course, offset_db={"ue-2": 6.0})
+    snr_db = 20 * np.log10(np.abs(course[-1].conj() @ ARRAY.weights(result.codes[-1])))
+    assert snr_db[1] - snr_db[[0, 2]].min() == pytest.approx(6, abs=1.5)
+
+
+def test_an_update_gives_each_users_angle_and_snr():
+    course = walking(12, 0.1)
+    air = air_for(course)
+    tracker = started(air)
+    for air.channels in course:
+        update = run(tracker.update(), air)
+    expected = ARRAY.angle_deg(DIRECTIONS + np.array([1, -1, 1]) * 2.2 / ARRAY.elements)
+    assert [user.angle_deg for user in update.users] == pytest.approx(expected, abs=0.5)
+    assert [user.measured_snr_db for user in update.users] == pytest.approx([27.5] * 3, abs=2)
+
+
+def test_a_blockage_and_its_end_are_each_met_by_one_round():
+    course = walking(80, 0)
+    course[10:40, 0] *= 0.01
+    course[:, 0] += 2 * ARRAY.steering(0.8)
+    result, gaps = tracked(course)
+    _, blocked, cleared = np.flatnonzero(result.retrained)
+    assert (blocked, cleared <= 60) == (10, True)
+    assert gaps[10:40].mean() < 1.5
+    assert gaps[-1] < 1.5
+
+
+def test_a_beam_that_the_air_does_not_confirm_is_not_offered():
+    course = walking(2, 0.35)
+    for sabotaged in (False, True):
+        air = air_for(course)
+        tracker, air.channels = started(air), course[1]
+
+        def measure(sweep, air=air, sabotaged=sabotaged):
+            readings, loss = air(sweep), 10 * (sabotaged and sweep.purpose == "check")
+            return replace(readings, rssi_dbm=readings.rssi_dbm - loss)
+
+        update = run(tracker.update(), measure)
+        assert (update.codes is None, update.retrain) == (sabotaged, sabotaged)
+
+
+@pytest.mark.parametrize("sweeps", [0, 1, 2])
+def test_an_abandoned_update_leaves_no_trace(sweeps):
+    course, updates = walking(2, 0.35), []
+    for abandoned in (False, True):
+        air = air_for(course)
+        tracker, air = started(air), air_for(course[1:])
+        if abandoned:
+            sweep = next(unfinished := tracker.update())
+            for _ in range(sweeps):
+                sweep = unfinished.send(air_for(course[1:], seed=7)(sweep))
+            unfinished.close()
+        updates.append(run(tracker.update(), air))
+    assert updates[0].codes.tolist() == updates[1].codes.tolist()
+    assert updates[0].users == updates[1].users
+
+
+def test_a_user_is_lost_after_three_missed_reports():
+    air = air_for(walking(1, 0))
+    tracker, air.users = started(air), ("ue-1", "ue-2", "someone else")
+    updates = [run(tracker.update(), air) for _ in range(3)]
+    assert [update.retrain for update in updates] == [False, False, True]
+    assert [user.status for user in updates[-1].users] == ["served", "served", "silent"]
+
+
+def test_a_silent_user_is_seldom_waited_for_and_is_noticed_on_its_return():
+    air, sweeps = air_for(walking(1, 0)), []
+    tracker = started(air, ("ue-1", "ue-2", "late"))
+    for _ in range(100):
+        update = run(tracker.update(), lambda sweep: sweeps.append(sweep) or air(sweep))
+        assert not update.retrain
+    assert update.users[2].status == "silent"
+    assert sum("late" in sweep.users for sweep in sweeps) <= 8
+    air.users = ("ue-1", "ue-2", "late")
+    assert any(run(tracker.update(), air).retrain for _ in range(20))
+
+
+@pytest.mark.parametrize("blocked", [[0], [0, 1, 2]], ids=["one", "everyone"])
+@pytest.mark.parametrize(("strength", "patience"), [(1, 20), (0.15, 80)], ids=["strong", "weak"])
+def test_blocked_users_cost_no_rounds_until_they_return(blocked, strength, patience):
+    course = walking(181, 0)
+    course[:100, blocked] *= 1e-4
+    course[100:, blocked] *= strength
+    result, gaps = tracked(course)
+    assert 100 <= np.flatnonzero(result.retrained)[1] <= 100 + patience
+    assert gaps[-1] < 3
+
+
+def test_a_user_who_is_heard_between_rounds_but_never_in_them_is_retried_ever_more_rarely():
+    course = walking(400, 0)
+
+    class Fickle(Air):
+        def __call__(self, sweep):
+            readings = super().__call__(sweep)
+            if sweep.purpose == "search":
+                readings.rssi_dbm[-1] = np.nan
+            return readings
+
+    air = Fickle(ARRAY, course[0], Receiver(), np.random.default_rng(0))
+    waits = np.diff(np.flatnonzero(track(Task(ARRAY, air.users), "auto", course, air).retrained))
+    assert 3 <= len(waits) <= 6
+    assert (np.diff(waits) > 0).all()
+
+
+@given(
+    st.sampled_from([Array(2, 1), Array(5, 3), Array(8, 2, rows=2), Array(4, 10, rows=4)]),
+    st.sampled_from(["auto", "subarray", "multipath", "blind"]),
+    st.lists(st.floats(-250, 60) | st.just(np.nan), min_size=1, max_size=7),
+)
+def test_no_readings_give_an_invalid_beam_or_number(array, method, values):
+    air = air_for(walking(1, 0, array), array)
+    task = Task(array, air.users)
+    tracker = Tracker(task, method, run(plan(method, task), air))
+
+    def measure(sweep):
+        readings = air(sweep)
+        return replace(readings, rssi_dbm=np.resize(values, readings.rssi_dbm.shape))
+
+    for _ in range(5):
+        update = run(tracker.update(), measure)
+        if update.codes is not None:
+            array.check(update.codes)
+        for user in update.users:
+            numbers = user.angle_deg, user.path_snr_db, user.predicted_snr_db, user.measured_snr_db
+            assert np.isfinite([number or 0 for number in numbers]).all()
+
+
+@pytest.mark.parametrize("fault", ["jitter", "noise_dbm too low", "offsets under subarray"])
+def test_a_model_that_never_fits_does_not_cause_endless_rounds(fault):
+    class Faulty(Air):
+        def __call__(self, sweep):
+            readings = super().__call__(sweep)
+            shift, jitter = 10 * fault.startswith("noise"), float(fault == "jitter")
+            return replace(readings, rssi_dbm=self.rng.normal(readings.rssi_dbm + shift, jitter))
+
+    rounds = []
+    for seed in range(6):
+        rng, still = np.random.default_rng(seed), drift(ARRAY, 3, 150, 0.0)
+        course, method = still.course(still.draw(rng)), "auto"
+        if fault.startswith("offsets"):
+            course, method = course * np.exp(6j * rng.random(ARRAY.elements)), "subarray"
+        air = Faulty(ARRAY, course[0], Receiver(), rng)
+        rounds.append(track(Task(ARRAY, air.users), method, course, air).retrained[1:].sum())
+    assert np.mean(rounds) < 3

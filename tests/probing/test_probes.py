@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+
+from bscontrol.estimation.pathfit import _interpolate
+from bscontrol.estimation.paths import Estimate, Paths
+from bscontrol.plans.aiming import aimed_beams
+from bscontrol.probing.probes import Probes, random_beams, search_probes, sector_beams
+from hw_drivers.array import Array
+
+
+def gains(array, beams, across, up=0.0):
+    return np.abs(array.steering(across, up).conj() @ array.weights(beams).T) ** 2
+
+
+def test_later_random_beams_continue_the_sequence():
+    array = Array(10, 3)
+    assert np.array_equal(random_beams(array, 5, 7), random_beams(array, 12)[7:])
+    assert np.array_equal(np.unique(random_beams(array, 12)), np.arange(8))
+
+
+@pytest.mark.parametrize("array", [Array(64, 6), Array(7, 2), Array(20, 4, rows=4)], ids=str)
+def test_the_dictionary_gives_the_response_in_any_direction(array):
+    rng = np.random.default_rng(0)
+    weights = np.exp(2j * np.pi * rng.random((30, array.elements)))
+    response = rng.random(array.elements) * np.exp(1j * rng.random(array.elements))
+    first, later = Probes(array, weights[:20], response), Probes(array, weights[20:], response)
+    assert first.dictionary.shape[-1] == 20
+    table = first.join(later).dictionary
+    rows, columns = table.shape[:2]
+
+    def exact(across, up):
+        wave = array.steering(2 * across / columns, 2 * up / rows)
+        middle = wave[array.rows // 2 * array.columns + array.columns // 2]
+        return (weights * response).conj() @ (wave / middle)
+
+    for across, up in rng.uniform(-30, 30, (10, 2)):
+        atom = np.zeros((3, 60), np.float32)
+        _interpolate(table.reshape(rows, columns, 60), across, up, atom)
+        value, slope, _ = atom[:, :30] + 1j * atom[:, 30:]
+        true_slope = (exact(across + 1e-4, up) - exact(across, up)) / 1e-4
+        assert np.linalg.norm(value - exact(across, up)) < 0.015 * np.linalg.norm(value)
+        assert np.linalg.norm(slope - true_slope) < 0.05 * np.linalg.norm(slope)
+
+
+@pytest.mark.parametrize("array", [Array(64, 6), Array(36, 2), Array(64, 3, rows=8)], ids=str)
+def test_only_beams_that_are_not_steered_compare_phases(array):
+    assert not search_probes(array, None, True, 0)[1].compares_phases
+    assert search_probes(array, None, True, 8)[1].broad == 8
+
+
+@pytest.mark.parametrize("array", [Array(256, 6), Array(256, 6, rows=16)], ids=str)
+def test_sector_beams_leave_no_direction_dark(array):
+    beams, (across, up) = sector_beams(array, 40), np.random.default_rng(0).uniform(-1, 1, (2, 500))
+    assert len(beams) <= 40
+    assert gains(array, beams, across, up).max(axis=1).min() > 40 / 5
+
+
+def test_aimed_beams_light_every_path_through_a_calibration():
+    array, response = Array(64, 6), np.exp(1j * np.arange(64) ** 2)
+    paths = Paths(np.array([[10.0, 0, 0.3, 0], [0, 1.0, -0.52, 0]]))
+    channel = paths.gains @ array.steering(paths.across) * response.conj()
+    beams = aimed_beams(array, [Estimate(channel, paths, 6464, 0.1, 1)], response, 40, seed=1)
+    waves = array.steering([0.3, -0.52, 0.8]) * response.conj()
+    strong, weak, elsewhere = np.mean(np.abs(waves.conj() @ array.weights(beams).T) ** 2, axis=1)
+    assert strong > 20
+    assert weak > 2
+    assert 0.2 < elsewhere < 1
