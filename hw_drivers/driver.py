@@ -64,6 +64,8 @@ class Report:
     floored: Flags | None = None  # the true power is this or less
     noise_dbm: float | None = None
     last: bool = False
+    capped: Flags | None = None  # the true power is this or more
+    samples: int | None = None  # how many each value averages
 
 
 class Listener(Protocol):

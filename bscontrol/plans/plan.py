@@ -49,6 +49,8 @@ class Readings:
     noise_dbm: Floats  # (K,)
     iq: Complexes | None = None  # (K, P) in √mW; NaN where there is none
     coherent_beams: int | None = None  # IQ shares a phase only in each run of this many beams
+    capped: Flags | None = None  # (K, P); the true power is the reading or more
+    samples: Floats | None = None  # (K,): how many each reading averages; NaN if not stated
 
 
 @dataclass(frozen=True, slots=True)
