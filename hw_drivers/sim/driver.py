@@ -9,6 +9,7 @@ import numpy as np
 
 from hw_drivers.array import Codes
 from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Listener, Report
+from hw_drivers.sim.receiver import Measurement
 from hw_drivers.sim.scene import Clock, Scene
 from hw_drivers.sim.settings import SimSettings
 
@@ -28,6 +29,7 @@ class SimDriver:
         self._clock = clock
         self._rng = np.random.default_rng(settings.seed)
         self._listener: Listener | None = None
+        self._heard: Measurement | None = None
 
     @cached_property
     def scene(self) -> Scene:
@@ -74,7 +76,7 @@ class SimDriver:
 
     def _measure(self, sweep_id: int, beams: Codes) -> list[Report]:
         signal = self.scene.channels().conj() @ self._array.weights(beams).T
-        heard = self._receiver.measure(signal, self._rng)
+        heard = self._heard = self._receiver.measure(signal, self._rng, self._heard)
         missing = np.isnan(heard.rssi_dbm)
         reports = []
         for row in np.flatnonzero(~missing.all(axis=1)).tolist():
@@ -89,6 +91,7 @@ class SimDriver:
                     iq=None if heard.iq is None else heard.iq[sent],
                     floored=None if self._receiver.floor_dbm is None else heard.floored[sent],
                     last=True,
+                    samples=self._receiver.stated_samples,
                 )
             )
         return reports

@@ -1,7 +1,7 @@
 """Ray files, which have a row per propagation path, and files of element offsets."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +25,7 @@ MAX_USER_PATHS = 512
 WEAKEST_USER = 0.01  # of the median user's power: a weaker one is never picked at random
 _MAX_GRID = 4_000_000
 _MAX_GAIN_DB = 1000
+_MAX_DELAY_NS = 1e6
 
 # The median is taken over a sample of about this many paths, so that a long file loads quickly.
 _SCALE_PATHS = 65_536
@@ -37,6 +38,7 @@ _RAY_COLUMNS = {
     "aod_az_deg": ("aod_az", "azimuth_deg", "azimuth"),
     "aod_el_deg": ("aod_el", "elevation_deg", "elevation"),
 }
+_DELAY_COLUMN = {"delay_ns": ("delay",)}
 _OFFSET_COLUMNS = {"element": ("index",), "offset_deg": ("offset", "phase_deg")}
 
 
@@ -49,6 +51,7 @@ class Rays:
     gains: Complexes
     azimuth: Floats  # radians, global and counter-clockwise
     elevation: Floats  # radians above the horizon
+    delays_ns: Floats | None = None
 
     def paths(self, array: Array, broadside_deg: float | None = None) -> Paths:
         """What the array sees, strongest first, scaled so that the median user has ‖h‖² = N.
@@ -61,7 +64,7 @@ class Rays:
         up = np.sin(self.elevation) * (array.rows > 1)
         snapshot, user, _ = np.ix_(*map(np.arange, gains.shape))
         strongest_first = np.argsort(-np.abs(gains), kind="stable")
-        paths = Paths(gains, np.sin(azimuth) * np.cos(self.elevation), up)
+        paths = Paths(gains, np.sin(azimuth) * np.cos(self.elevation), up, self.delays_ns)
         paths = paths[snapshot, user, strongest_first]
 
         seen = np.argwhere(paths.gains[..., 0])
@@ -70,7 +73,7 @@ class Rays:
         stride = math.ceil(len(seen) * gains.shape[-1] / _SCALE_PATHS)
         sample = paths[tuple(seen[::stride].T)]
         power = np.median(np.mean(np.abs(sample.channels(array)) ** 2, axis=-1))
-        return Paths(paths.gains / np.sqrt(power), paths.across, paths.up)
+        return replace(paths, gains=paths.gains / np.sqrt(power))
 
     def channels(self, array: Array, broadside_deg: float | None = None) -> Complexes:
         """h, (snapshots, users, N), of those paths."""
@@ -83,13 +86,17 @@ class Rays:
         return float(np.angle(np.sum(share * np.exp(1j * self.azimuth))))
 
 
-def read_rays(path: Path | str) -> Rays:
-    """Snapshots are put in the order of their numbers, and users in the order they appear."""
+def read_rays(path: Path | str, delays: bool = False) -> Rays:
+    """Snapshots are put in the order of their numbers, and users in the order they appear.
+
+    Only with `delays`, which a wide band needs, is their column looked at.
+    """
     table = read_table(path, MAX_RAYS)
-    columns = find_columns(table, _RAY_COLUMNS, bare_width=len(_RAY_COLUMNS) + 1)
+    wanted = _RAY_COLUMNS | _DELAY_COLUMN if delays else _RAY_COLUMNS
+    columns = find_columns(table, wanted, bare_width=len(_RAY_COLUMNS) + 1)
     if columns is None:
-        raise table.error(table.rows[0], f"no header names all of {', '.join(_RAY_COLUMNS)}")
-    snapshots, users, gains, phases, azimuths, elevations = columns
+        raise table.error(table.rows[0], f"no header names all of {', '.join(wanted)}")
+    snapshots, users, gains, phases, azimuths, elevations = columns[: len(_RAY_COLUMNS)]
     names = users.names()
     snapshot, gain_db, phase, azimuth, elevation = (
         column.numbers()[:, 0] for column in (snapshots, gains, phases, azimuths, elevations)
@@ -108,7 +115,20 @@ def read_rays(path: Path | str) -> Rays:
         raise table.error(None, f"snapshots × users × paths is over the limit of {_MAX_GRID:,}")
     grid = np.zeros((4, *shape))
     grid[:, step, user, rank] = 10 ** (gain_db / 20), *np.radians([phase, azimuth, elevation])
-    return Rays(Path(path), tuple(index_of), grid[0] * np.exp(1j * grid[1]), grid[2], grid[3])
+    rays = Rays(Path(path), tuple(index_of), grid[0] * np.exp(1j * grid[1]), grid[2], grid[3])
+    if not delays:
+        return rays
+    delays_ns = np.zeros(shape)
+    delays_ns[step, user, rank] = _delays_ns(columns[-1])
+    return replace(rays, delays_ns=delays_ns)
+
+
+def _delays_ns(column: Block) -> Floats:
+    delays = column.numbers()[:, 0]
+    column.refuse((delays < 0) | (delays > _MAX_DELAY_NS), "is not a delay of 0 to 1 ms, in ns")
+    if delays.max() < _MAX_DELAY_NS * 1e-9:
+        column.refuse(delays > 0, "seems to be in seconds; give delays in ns")
+    return delays
 
 
 def _repeats(values: NDArray[np.intp]) -> NDArray[np.intp]:

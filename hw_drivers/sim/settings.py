@@ -1,6 +1,7 @@
 """What can be said about a simulated cell."""
 
 from collections import Counter
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -101,6 +102,14 @@ class SimSettings(BaseModel):
         None, ge=1, le=limits.MAX_PROBES, description="Report only this many strongest beams."
     )
     iq: bool = Field(False, description="Report complex samples as well as RSSI.")
+    samples: int = Field(1, ge=1, le=10**9, description="A reading is the mean power of this many.")
+    state_samples: bool = Field(False, description="Reports say so. Otherwise it must be learnt.")
+    noise_free: bool = Field(False, description="Take the noise's mean power out, as RSRP does.")
+    ceiling_dbm: Dbm | None = Field(None, description="Anything stronger reads as this, unmarked.")
+    lag_beams: int = Field(0, ge=0, le=256, description="A reading is this many beams late.")
+    scatter_db: float = Field(
+        0.0, ge=0, le=20, description="The standard deviation of a random gain on each reading."
+    )
 
     offsets: Path | None = Field(None, description="A file of each element's phase error.")
     phase_error_deg: float = Field(
@@ -120,18 +129,11 @@ class SimSettings(BaseModel):
 
     @property
     def receiver(self) -> Receiver:
-        return Receiver(
-            noise_dbm=self.noise_dbm,
-            step_db=self.step_db,
-            floor_dbm=self.floor_dbm,
-            loss=self.loss,
-            iq=self.iq,
-            best_beams=self.best_beams,
-            report_loss=self.report_loss,
-        )
+        return Receiver(**{field.name: getattr(self, field.name) for field in fields(Receiver)})
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        _ = self.receiver  # which checks its own settings
         last = self.array.elements - 1
         if max(self.dead_elements, default=0) > last:
             raise ValueError(f"dead_elements are counted from 0 to {last}")

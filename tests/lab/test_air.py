@@ -32,3 +32,9 @@ def test_an_open_sweep_does_not_hear_of_users_whose_reports_are_lost():
     readings = air(report_loss=1)(Sweep(BEAMS, None, "search"))
     assert readings.users == ()
     assert readings.rssi_dbm.shape == (0, 2)
+
+
+def test_averaging_is_stated_only_on_request():
+    sweep = Sweep(BEAMS, None, "search")
+    assert air(samples=128)(sweep).samples is None
+    assert air(samples=128, state_samples=True)(sweep).samples.tolist() == [128, 128]

@@ -122,3 +122,24 @@ def test_offsets(saved, text):
 def test_bad_offsets(saved, text, message):
     with pytest.raises(FileError, match=message):
         read_offsets(saved(text))
+
+
+@pytest.mark.parametrize("header", [HEADER, ""])
+def test_delays_stay_with_their_paths(saved, header):
+    paths = read_rays(saved(header + ROWS), delays=True).paths(Array(8, 3), 100)
+    assert paths.delays_ns[:, :, 0].tolist() == [[2, 3], [0, 4]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (HEADER.replace(",delay_ns", "") + "0,a,-80,0,10,5\n", "names all of .* delay_ns"),
+        (HEADER + "0,a,-80,0,10,5,\n", "the empty cell in column 7"),
+        (HEADER + "0,a,-80,0,10,5,-1\n", "is not a delay"),
+        (HEADER + "0,a,-80,0,10,5,3e-7\n", "seems to be in seconds"),
+    ],
+)
+def test_bad_delays_matter_only_where_they_are_needed(saved, text, message):
+    assert read_rays(saved(text)).users == ("a",)
+    with pytest.raises(FileError, match=message):
+        read_rays(saved(text), delays=True)
