@@ -8,12 +8,15 @@ factorisation, so the result is a bound wherever the search stops.
 
 import numpy as np
 
+from bscontrol.design.covariance_bound import covariance_bound
+from bscontrol.design.objective import as_factors
 from bscontrol.numerics.cholesky import factorise, solve
 from bscontrol.numerics.jit import kernel
 from hw_drivers.array import Complexes, Floats
 
 _TOLERANCE = 5e-4  # of the bound: 0.002 dB
 _RIDGE = 1e-6  # makes G invertible when users coincide or outnumber elements; only raises the bound
+_FAINTEST = 1e-290  # a power that can still be divided by
 _MAX_STEPS = 100
 _MARGIN = 0.9  # how much of the way to a constraint one step may go
 _FIRST = np.intp(0)  # a literal 0 would make Numba compile `_dot` again
@@ -22,11 +25,18 @@ _Index = int | np.intp
 
 
 def snr_bound(channels: Complexes) -> float:
-    """The linear SNR that no beam exceeds for all of the users, given their channels (K, N)."""
-    channels = np.ascontiguousarray(channels, np.complex128)
-    if channels.ndim != 2 or channels.size == 0:
-        raise ValueError(f"channels must have shape (users, elements), not {channels.shape}")
-    bound = _bound(channels)
+    """The linear SNR that no beam exceeds for all of the users, (K, N) or (K, r, N)."""
+    factors = as_factors(channels)
+    if factors.size == 0:
+        raise ValueError(f"channels of shape {np.shape(channels)} hold nothing")
+    if factors.shape[1] == 1:
+        bound = _bound(factors[:, 0])
+    else:
+        parts = factors.reshape(len(factors), -1).view(np.float64)
+        powers = np.einsum("kn,kn->k", parts, parts)
+        bound = float(powers.min()) if np.isfinite(powers).all() else -1.0
+        if bound >= _FAINTEST:
+            bound = covariance_bound(factors, powers)
     if bound < 0:
         raise ValueError("a channel is not finite, or its power is too great to hold")
     return bound
@@ -45,7 +55,7 @@ def _bound(channels: Complexes) -> float:
         if not need[k] < np.inf:
             return -1.0
         weakest = min(weakest, need[k])
-    if weakest < 1e-290:
+    if weakest < _FAINTEST:
         return weakest  # what the weakest user could have alone is a bound too
 
     # Each channel is scaled to length 1, and needs less power the longer it was.

@@ -7,10 +7,13 @@ from the ridges where two users tie, at which plain coordinate ascent stops.
 
 import numpy as np
 from numpy import float32
+from numpy.typing import NDArray
 
 from bscontrol.numerics.jit import kernel
 from bscontrol.numerics.phasors import Singles
 from hw_drivers.array import Codes
+
+Offsets = NDArray[np.uintp]  # unsigned indices need no check
 
 _ZERO, _ONE, _TWO = float32(0), float32(1), float32(2)
 
@@ -18,6 +21,7 @@ _ZERO, _ONE, _TWO = float32(0), float32(1), float32(2)
 @kernel
 def polish(
     channels: Singles,
+    firsts: Offsets,
     table: Singles,
     moves: int,
     stride: int,
@@ -30,25 +34,31 @@ def polish(
 ) -> float32:
     """Search from the beam `trial[0]`, and keep in `codes` any whose least power beats `record`.
 
-    `channels` (2, K, N) are scaled so that the weakest has length 1, and a move is `stride` codes.
-    The rest is scratch: `trial[1]` holds the move at which each element is free again, `terms`
-    (2, K, N) each element's share of each user's signal, `heard` (2, K) their sums, and `cost`
-    (2, N) the price of each move up and down. Returns the record.
+    User k owns the rows of `channels` (2, rows, N) from `firsts[k]` to `firsts[k + 1]`, scaled so
+    that the weakest user has length 1. A move is `stride` codes. The rest is scratch: `trial[1]`
+    holds the move at which each element is free again, `terms` (2, rows, N) each element's share
+    of each row's signal, `heard` (2, rows) their sums, and `cost` (4, N) the price of each move up
+    and down, and its effect on a user's rows so far. Returns the record.
     """
-    _, users, elements = terms.shape
+    users, elements = len(firsts) - 1, len(codes)
     for n in range(elements):
         cost[0, n], cost[1, n], trial[1, n] = table[0, trial[0, n]], table[1, trial[0, n]], 0
+    for n in range(elements):
+        cost[2, n] = cost[3, n] = _ZERO
     least = float32(np.inf)
     for k in range(users):
-        re, im = _ZERO, _ZERO
-        for n in range(elements):
-            terms[0, k, n] = channels[0, k, n] * cost[0, n] + channels[1, k, n] * cost[1, n]
-            terms[1, k, n] = channels[0, k, n] * cost[1, n] - channels[1, k, n] * cost[0, n]
-        for n in range(elements):
-            re += terms[0, k, n]
-            im += terms[1, k, n]
-        heard[0, k], heard[1, k] = re, im
-        least = min(least, re * re + im * im)
+        power = _ZERO
+        for i in range(firsts[k], firsts[k + 1]):
+            re, im = _ZERO, _ZERO
+            for n in range(elements):
+                terms[0, i, n] = channels[0, i, n] * cost[0, n] + channels[1, i, n] * cost[1, n]
+                terms[1, i, n] = channels[0, i, n] * cost[1, n] - channels[1, i, n] * cost[0, n]
+            for n in range(elements):
+                re += terms[0, i, n]
+                im += terms[1, i, n]
+            heard[0, i], heard[1, i] = re, im
+            power += re * re + im * im
+        least = min(least, power)
 
     # A move up or down multiplies a term by 1 + shrink ± j·swing.
     shrink, swing = table[0, stride] - _ONE, table[1, stride]
@@ -68,14 +78,25 @@ def polish(
         for n in range(elements):
             cost[0, n] = cost[1, n] = float32(np.inf) if trial[1, n] > move else _ZERO
         for k in range(users):
-            re, im = heard[0, k], heard[1, k]
-            gap = goal - re * re - im * im
+            gap, last = goal, firsts[k + 1] - np.uintp(1)
+            for i in range(firsts[k], last):
+                re, im = heard[0, i], heard[1, i]
+                gap -= re * re + im * im
+                for n in range(elements):
+                    p, q = terms[0, i, n], terms[1, i, n]
+                    cost[2, n] += p * (re - p) + q * (im - q)
+                    cost[3, n] += re * q - im * p
+            re, im = heard[0, last], heard[1, last]  # in one pass, as it is often the only row
+            gap -= re * re + im * im
             for n in range(elements):
-                p, q = terms[0, k, n], terms[1, k, n]
-                even = gap - _TWO * shrink * (p * (re - p) + q * (im - q))
-                odd = _TWO * swing * (re * q - im * p)
+                p, q = terms[0, last, n], terms[1, last, n]
+                even = gap - _TWO * shrink * (cost[2, n] + p * (re - p) + q * (im - q))
+                odd = _TWO * swing * (cost[3, n] + re * q - im * p)
                 cost[0, n] += max(even + odd, _ZERO) ** 2
                 cost[1, n] += max(even - odd, _ZERO) ** 2
+            if last > firsts[k]:
+                for n in range(elements):
+                    cost[2, n] = cost[3, n] = _ZERO
         chosen, lowest = 0, float32(np.inf)
         for n in range(elements):
             if min(cost[0, n], cost[1, n]) < lowest:
@@ -86,10 +107,13 @@ def polish(
         trial[1, chosen] = move + 2 + (move * 2654435761 >> 7) % 6  # uneven, to break cycles
         least, twist = float32(np.inf), swing * float32(step)
         for k in range(users):
-            p, q = terms[0, k, chosen], terms[1, k, chosen]
-            re, im = shrink * p - twist * q, shrink * q + twist * p
-            terms[0, k, chosen], terms[1, k, chosen] = p + re, q + im
-            heard[0, k] += re
-            heard[1, k] += im
-            least = min(least, heard[0, k] ** 2 + heard[1, k] ** 2)
+            power = _ZERO
+            for i in range(firsts[k], firsts[k + 1]):
+                p, q = terms[0, i, chosen], terms[1, i, chosen]
+                re, im = shrink * p - twist * q, shrink * q + twist * p
+                terms[0, i, chosen], terms[1, i, chosen] = p + re, q + im
+                heard[0, i] += re
+                heard[1, i] += im
+                power += heard[0, i] ** 2 + heard[1, i] ** 2
+            least = min(least, power)
     return record

@@ -3,6 +3,7 @@
 import numpy as np
 from hypothesis import strategies as st
 
+from bscontrol.design.objective import snrs
 from hw_drivers.array import Array
 from hw_drivers.sim.channels import paper_channels
 
@@ -23,7 +24,7 @@ def groups(array, users, count, seed=0):
 
 
 def least_snr(array, channels, codes):
-    return np.abs(channels.conj() @ array.weights(codes)).min() ** 2
+    return snrs(array, channels, codes).min()
 
 
 def assert_valid(array, codes):

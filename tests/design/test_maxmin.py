@@ -25,7 +25,8 @@ def test_a_step_is_the_fixed_point_equation():
     state[[maxmin._WEIGHT, maxmin._AIM_RE, maxmin._AIM_IM]] = weights, aims.real, aims.imag
     split = np.array([channels.real, channels.imag], np.float32)
     beam, best = np.empty((2, 2, 37), np.float32)
-    mean, least = maxmin._iterate(split, 4, 1, np.float32(0.7), state, beam, best, np.float32(-1))
+    firsts, momentum = np.arange(5, dtype=np.uintp), np.float32(0.7)
+    mean, least = maxmin._iterate(split, firsts, 1, momentum, state, beam, best, np.float32(-1))
 
     expected = np.exp(1j * np.angle(aims @ channels))
     heard = channels.conj() @ expected
