@@ -19,6 +19,11 @@ def _up_to(most: int, **more: Any) -> Any:
     return Field(max_length=most, fail_fast=True, **more)
 
 
+def _if_any(description: str) -> Any:
+    """A field that is left out when null, so that an older record exports as it always has."""
+    return Field(None, description=description, exclude_if=lambda value: value is None)
+
+
 def _integer_as_text(value: object) -> object:
     return str(value) if type(value) is int else value
 
@@ -169,6 +174,12 @@ class RecordedReport(BaseModel):
     )
     iq: Annotated[list[_RecordedPair | None], _up_to(limits.MAX_PROBES)] | None = None
     noise_dbm: Dbm
+    capped: Annotated[list[int], _up_to(limits.MAX_PROBES)] | None = _if_any(
+        "Beams whose reading is only a lower limit."
+    )
+    samples: Annotated[int, Field(ge=1, le=limits.MAX_SAMPLES)] | None = _if_any(
+        "How many samples each reading averages, if the user said."
+    )
 
 
 class RecordedSweep(BaseModel):
@@ -368,6 +379,12 @@ class Design(BaseModel):
     bound_snr_db: float
     limiting_user: str
     users: list[DesignedUser]
+
+
+class Replay(Design):
+    retraced: bool = Field(
+        description="The round's steps were followed. If false, all its readings were used at once."
+    )
 
 
 class SimUser(BaseModel):

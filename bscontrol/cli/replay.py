@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from pydantic import ValidationError
 
-from bscontrol.cli.output import AsJson, print_design, print_json, print_line
+from bscontrol.cli.output import AsJson, print_design, print_json, print_line, print_note
 from bscontrol.cli.remote import DEFAULT_URL, CaFile, CellName, Token, Url, connect, fetch_round
 from bscontrol.models import Design, Method, RoundRecord
 from bscontrol.validation import describe_faults
@@ -40,6 +40,11 @@ def replay(
     else:
         record = _read_record(Path(source))
     design = records.replay(record, method)
+    if not design.retraced and method in (None, record.method):
+        print_note(
+            f"this release cannot retrace the steps of round {record.id}, "
+            "so the beam is designed from all of its readings"
+        )
     if as_json:
         print_json(design)
     else:

@@ -28,7 +28,9 @@ class Collection:
         self._rssi_dbm = np.full(shape, np.nan)
         self._floored = np.zeros(shape, np.bool_)
         self._iq: Complexes | None = None
+        self._capped: Flags | None = None
         self._noise_dbm: dict[str, float] = {}
+        self._samples: dict[str, int] = {}
         self._starts: dict[int, int] = {}  # the first beam of each part, by its sweep id
         # For each row and part: which beams have an entry, and whether more will come.
         self._entered: dict[tuple[int, int], Flags] = {}
@@ -67,6 +69,8 @@ class Collection:
             return
         if report.noise_dbm is not None:
             self._noise_dbm[report.user] = report.noise_dbm
+        if report.samples is not None:
+            self._samples[report.user] = report.samples
 
         part = (row, start)
         first = part not in self._done and part not in self._entered
@@ -93,7 +97,10 @@ class Collection:
         noise = np.array([own[user] if user in own else noise_dbm(user) for user in users], float)
         iq = None if self._iq is None else self._iq[rows]
         coherent = self._part_size if self._parts > 1 else None
-        return Readings(users, rssi_dbm, floored, noise, iq, coherent)
+        capped = None if self._capped is None else self._capped[rows]
+        stated = self._samples
+        samples = np.array([stated.get(user, np.nan) for user in users], float) if stated else None
+        return Readings(users, rssi_dbm, floored, noise, iq, coherent, capped, samples)
 
     def _row(self, user: str) -> int | None:
         if not self._named and user not in self._rows:
@@ -107,6 +114,10 @@ class Collection:
         self._rssi_dbm[place] = report.rssi_dbm[which]
         if report.floored is not None:
             self._floored[place] = report.floored[which]
+        if report.capped is not None and report.capped.any():
+            if self._capped is None:
+                self._capped = np.zeros_like(self._floored)
+            self._capped[place] = report.capped[which]
         if report.iq is not None:
             if self._iq is None:
                 self._iq = np.full(self._rssi_dbm.shape, np.nan, np.complex128)

@@ -6,11 +6,11 @@ import numpy as np
 
 from bscontrol.control import documents
 from bscontrol.models import (
-    Design,
     Method,
     RecordedReport,
     RecordedSweep,
     RecordedTask,
+    Replay,
     Round,
     RoundRecord,
 )
@@ -51,18 +51,18 @@ def describe(summary: Round, recording: Recording) -> dict[str, object]:
     }
 
 
-def replay(record: RoundRecord, method: Method | None = None) -> Design:
-    """The round's own method follows its steps again. Another designs from all its readings."""
+def replay(record: RoundRecord, method: Method | None = None) -> Replay:
+    """The round's own method follows its steps if it can. Otherwise all readings make the beam."""
     recording = _recording(record)
-    outcome = _retrace(record.method, recording) if method in (None, record.method) else None
-    if outcome is None:
-        steps = [(sweep.beams, readings) for sweep, readings in recording.steps]
-        outcome = redesign(method or record.method, recording.task, steps)
-    return documents.design(recording.task.array, outcome)
+    retraced = _retrace(record.method, recording) if method in (None, record.method) else None
+    steps = [(sweep.beams, readings) for sweep, readings in recording.steps]
+    outcome = retraced or redesign(method or record.method, recording.task, steps)
+    design = documents.design(recording.task.array, outcome)
+    return Replay(**dict(design), retraced=retraced is not None)
 
 
 def _retrace(method: Method, recording: Recording) -> Outcome | None:
-    """None if the plan asks for other probes, as that of another release may."""
+    """None if the plan asks for other probes, or fewer, as that of another release may."""
     steps = iter(recording.steps)
 
     def recall(sweep: Sweep) -> Readings:
@@ -74,20 +74,25 @@ def _retrace(method: Method, recording: Recording) -> Outcome | None:
         return step[1]
 
     try:
-        return run(methods.plan(method, recording.task), recall)
-    except _UnrecordedSweepError:
+        outcome = run(methods.plan(method, recording.task), recall)
+    except (_UnrecordedSweepError, TaskError):
         return None
+    return outcome if next(steps, None) is None else None
 
 
 def _reports(readings: Readings) -> Iterator[RecordedReport]:
     for row, user in enumerate(readings.users):
-        samples = None if readings.iq is None else readings.iq[row].tolist()
+        iq = None if readings.iq is None else readings.iq[row].tolist()
+        capped = [] if readings.capped is None else np.flatnonzero(readings.capped[row]).tolist()
+        samples = np.nan if readings.samples is None else readings.samples[row]
         yield RecordedReport.model_construct(
             user=user,
             rssi_dbm=[dbm if dbm == dbm else None for dbm in readings.rssi_dbm[row].tolist()],
             floored=np.flatnonzero(readings.floored[row]).tolist(),
-            iq=samples and [[z.real, z.imag] if z == z else None for z in samples],
+            iq=iq and [[z.real, z.imag] if z == z else None for z in iq],
             noise_dbm=float(readings.noise_dbm[row]),
+            capped=capped or None,
+            samples=None if np.isnan(samples) else int(samples),
         )
 
 
@@ -112,21 +117,33 @@ def _recording(record: RoundRecord) -> Recording:
 def _step(array: Array, sweep: RecordedSweep) -> tuple[Sweep, Readings]:
     beams = array.check(sweep.beams)
     shape = (len(sweep.reports), len(beams))
-    rssi_dbm, floored = np.empty(shape), np.zeros(shape, np.bool_)
+    rssi_dbm, floored, capped = np.empty(shape), np.zeros(shape, bool), np.zeros(shape, bool)
     has_iq = any(report.iq for report in sweep.reports)
     iq = np.full(shape, np.nan, np.complex128) if has_iq else None
     for row, report in enumerate(sweep.reports):
         lengths = {len(report.rssi_dbm), len(report.iq or report.rssi_dbm)}
-        if lengths != {len(beams)} or not set(report.floored) <= set(range(len(beams))):
+        limits = {*report.floored, *(report.capped or ())}
+        if lengths != {len(beams)} or not limits <= set(range(len(beams))):
             raise TaskError(
                 f"the record's readings of user {report.user!r} do not match the "
                 f"{len(beams)} beams of its {sweep.purpose} sweep"
             )
         rssi_dbm[row] = np.array(report.rssi_dbm, np.float64)
         floored[row, report.floored] = True
+        capped[row, report.capped or []] = True
         if iq is not None and report.iq:
             iq[row] = documents.complexes([pair or [np.nan, 0.0] for pair in report.iq])
     users = tuple(report.user for report in sweep.reports)
     noise_dbm = np.array([report.noise_dbm for report in sweep.reports], np.float64)
-    readings = Readings(users, rssi_dbm, floored, noise_dbm, iq, sweep.coherent_beams)
+    samples = np.array([report.samples for report in sweep.reports], np.float64)  # None is NaN
+    readings = Readings(
+        users,
+        rssi_dbm,
+        floored,
+        noise_dbm,
+        iq,
+        sweep.coherent_beams,
+        capped if capped.any() else None,
+        None if np.isnan(samples).all() else samples,
+    )
     return Sweep(beams, users, sweep.purpose), readings

@@ -26,6 +26,8 @@ def pack(recording: Recording) -> tuple[str, bytes]:
             (seen.floored, _FLAG),
             (seen.noise_dbm, _FLOAT),
             (seen.iq, _COMPLEX),
+            (seen.capped, _FLAG),
+            (seen.samples, _FLOAT),
         ]
         sweeps.append(
             {
@@ -34,6 +36,8 @@ def pack(recording: Recording) -> tuple[str, bytes]:
                 "users": seen.users,
                 "iq": seen.iq is not None,
                 "coherent_beams": seen.coherent_beams,
+                "capped": seen.capped is not None,
+                "samples": seen.samples is not None,
             }
         )
     layout = {
@@ -80,6 +84,8 @@ def unpack(layout_json: str, arrays: bytes) -> Recording:
             take(_FLOAT, len(users)),
             take(_COMPLEX, *shape) if sweep["iq"] else None,
             sweep["coherent_beams"],
+            take(_FLAG, *shape) if sweep.get("capped") else None,  # older rounds lack these two
+            take(_FLOAT, len(users)) if sweep.get("samples") else None,
         )
         recording.steps.append((Sweep(beams, users, sweep["purpose"]), readings))
     return recording

@@ -83,6 +83,12 @@ class ReportMessage(Message):
     floored: PerBeam[bool] | None = Field(
         None, description="For each value, whether it is only an upper limit."
     )
+    capped: PerBeam[bool] | None = Field(
+        None, description="For each value, whether it is only a lower limit."
+    )
+    samples: Whole[Annotated[int, Field(ge=1, le=limits.MAX_SAMPLES)]] | None = Field(
+        None, description="How many samples each value averages. Default: learnt."
+    )
     noise_dbm: Dbm | None = Field(None, description="This receiver's noise floor.")
     last: bool | None = Field(False, description="The user has finished with this sweep.")
 
@@ -98,7 +104,8 @@ class ReportMessage(Message):
         if len(given) > 1 or not (given or self.last):
             raise ValueError("give exactly one of rssi_dbm, iq and rsrp")
         count = len(given[0]) if given else 0
-        for name, entries in (("beams", self.beams), ("floored", self.floored)):
+        per_value = {"beams": self.beams, "floored": self.floored, "capped": self.capped}
+        for name, entries in per_value.items():
             if entries is not None and len(entries) != count:
                 raise ValueError(f"{name} has {len(entries)} entries for {count} values")
         if self.rsrp:
@@ -111,20 +118,32 @@ class ReportMessage(Message):
     def report(self) -> Report:
         iq = None
         floored = None if self.floored is None else np.array(self.floored, dtype=np.bool_)
+        capped = None if self.capped is None else np.array(self.capped, dtype=np.bool_)
         if self.iq:
             pairs = np.array([pair or (np.nan, np.nan) for pair in self.iq], dtype=np.float64)
             iq = pairs.view(np.complex128)[:, 0]
             rssi_dbm = 20 * np.log10(np.maximum(np.abs(iq), 10 ** (limits.MIN_DBM / 20)))
         elif self.rsrp:
-            rssi_dbm, floored = _from_rsrp(self.rsrp)
+            rssi_dbm, floored, capped = _from_rsrp(self.rsrp)
         else:
             rssi_dbm = np.array(self.rssi_dbm or (), dtype=np.float64)  # None becomes NaN
         beams = None if self.beams is None else np.array(self.beams, dtype=np.intp)
         user, last = str(self.user), bool(self.last)
-        return Report(self.sweep, user, rssi_dbm, beams, iq, floored, self.noise_dbm, last)
+        return Report(
+            self.sweep,
+            user,
+            rssi_dbm,
+            beams,
+            iq,
+            floored,
+            self.noise_dbm,
+            last,
+            capped,
+            self.samples,
+        )
 
 
-def _from_rsrp(codes: list[int]) -> tuple[Floats, Flags]:
+def _from_rsrp(codes: list[int]) -> tuple[Floats, Flags, Flags | None]:
     """The middle of each reported interval, or the edge of an open one."""
     strongest = float(np.clip(codes[0] - 156.5, -140, -44))
     steps = np.array(codes, dtype=np.float64)
@@ -133,7 +152,10 @@ def _from_rsrp(codes: list[int]) -> tuple[Floats, Flags]:
     dbm[0] = strongest
     if codes[0] == _RSRP_LOWEST:
         dbm[:], floored[:] = strongest, True
-    return dbm, floored
+    if codes[0] == _RSRP_HIGHEST:
+        # Differences from a lower limit are lower limits, and an open one bounds nothing.
+        return np.where(floored, np.nan, dbm), np.zeros_like(floored), ~floored
+    return dbm, floored, None
 
 
 def parse_report(value: object) -> Report:
@@ -161,6 +183,10 @@ def encode_report(report: Report) -> bytes:
         fields["beams"] = report.beams.tolist()
     if report.floored is not None and report.floored.any():
         fields["floored"] = report.floored.tolist()
+    if report.capped is not None and report.capped.any():
+        fields["capped"] = report.capped.tolist()
+    if report.samples is not None:
+        fields["samples"] = report.samples
     if report.noise_dbm is not None:
         fields["noise_dbm"] = report.noise_dbm
     if report.last:

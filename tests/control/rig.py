@@ -7,10 +7,15 @@ from contextlib import asynccontextmanager
 
 import numpy as np
 
-from bscontrol.config import SimCell
+from bscontrol.config import SimCell, ZmqCell
 from bscontrol.control.site import CellSpec, open_site
+from hw_drivers.bridge.driver import ZmqDriver
+from hw_drivers.bridge.server import Bridge
+from hw_drivers.bridge.settings import BridgeSettings
 from hw_drivers.driver import BoardDownError
 from hw_drivers.sim.driver import SimDriver
+from tests.hw_drivers.peers import ANY_PORT
+from tests.processes import eventually, free_endpoint
 
 PATIENCE_S = 240
 USERS = [
@@ -117,3 +122,28 @@ async def events_until(reader, condition):
             assert batch, "the stream ended"
             seen += [json.loads(event.json) for event in batch]
     return seen
+
+
+@asynccontextmanager
+async def wired_cell(folder, command, **settings):
+    """A linked cell on the board at a ZeroMQ endpoint."""
+    patient = {"feed": ANY_PORT, "command_timeout_ms": 60_000, "report_timeout_ms": 60_000}
+    cell = ZmqCell(**{"driver": "zmq", "command": command} | patient | settings)
+    async with open_site({"lab": CellSpec("zmq", ZmqDriver(cell), cell)}, folder) as site:
+        with site.context.events.subscribe() as reader:
+            if not site.cells["lab"].radio.link.up:
+                await events_until(reader, lambda event: event["type"] == "link_up")
+        await site.context.kernels.wait()
+        yield site.cells["lab"]
+
+
+@asynccontextmanager
+async def bridged_rig(folder, board, **settings):
+    """A cell that reaches `board` through the bridge."""
+    feed = free_endpoint()
+    async with (
+        Bridge(board, BridgeSettings(command=ANY_PORT, feed=feed)) as bridge,
+        wired_cell(folder, bridge.command.address, feed=feed, **settings) as cell,
+    ):
+        await asyncio.to_thread(eventually, lambda: bridge.feed.up)
+        yield cell

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from bscontrol.api.answers import pieces
+from bscontrol.config import SimCell
 from bscontrol.control.errors import (
     InvalidRequestError,
     NobodyServedError,
@@ -15,7 +16,7 @@ from bscontrol.models import BeamRequest, RoundRecord, RoundRequest, UserRequest
 from bscontrol.offline import records
 from bscontrol.plans.plan import TaskError
 from hw_drivers.driver import BoardDownError, BoardRefusedError, BoardTimeoutError
-from tests.control.rig import events_until, rig
+from tests.control.rig import USERS, StagedBoard, bridged_rig, events_until, rig
 
 METHODS = ["auto", "subarray", "multipath", "blind"]
 RAMP = list(range(64))
@@ -252,6 +253,38 @@ async def test_a_stored_round_replays_to_the_same_beam(tmp_path, method, board):
         as_sent = b"".join(pieces(records.describe(*await lab.cell.record(done.id))))
     replayed = records.replay(RoundRecord.model_validate_json(as_sent))
     assert (replayed.beam, replayed.min_snr_db) == (done.beam, done.min_snr_db)
+    assert replayed.retraced
+
+
+async def test_averaging_and_ceilings_travel_from_a_bridged_board_to_a_replay(
+    tmp_path, monkeypatch
+):
+    def describe_receiver(report):
+        said = {"a": {"samples": 128}, "b": {"capped": report.rssi_dbm >= report.rssi_dbm.max()}}
+        return [dataclasses.replace(report, **{"samples": None} | said.get(report.user, {}))]
+
+    def watched_plan(method, task, plan=records.methods.plan):
+        steps, readings = plan(method, task), None
+        while True:
+            try:
+                readings = yield steps.send(readings)
+            except StopIteration as end:
+                return end.value
+            given.append(readings)
+
+    board, given = StagedBoard(SimCell(users=USERS)), []
+    board.tamper = describe_receiver
+    async with bridged_rig(tmp_path, board) as cell:
+        monkeypatch.setattr(records.methods, "plan", watched_plan)
+        done = await cell.train(RoundRequest(users=["a", "b", "c"]))
+        await asyncio.sleep(0)
+        as_sent = b"".join(pieces(records.describe(*await cell.record(done.id))))
+    live = len(given)
+    assert records.replay(RoundRecord.model_validate_json(as_sent)).beam == done.beam
+    for first in (given[0], given[live]):
+        np.testing.assert_array_equal(first.samples, [128, np.nan, np.nan])
+        assert first.capped.any(axis=1).tolist() == [False, True, False]
+        assert first.capped[1, first.rssi_dbm[1].argmax()]
 
 
 async def test_a_late_report_from_outside_the_round_is_no_fault(tmp_path):

@@ -79,6 +79,13 @@ def test_iq_also_gives_power(parse):
 def test_rsrp_is_read_as_3gpp_defines_it(parse, rsrp, dbm, floored):
     report = parse(WHO | {"rsrp": rsrp})
     assert (report.rssi_dbm.tolist(), report.floored.tolist()) == (dbm, floored)
+    assert (report.capped is not None) == (rsrp[0] == 113)
+
+
+def test_the_top_rsrp_code_gives_only_lower_limits(parse):
+    report = parse(WHO | {"rsrp": [113, 2, 15]})
+    np.testing.assert_array_equal(report.rssi_dbm, [-44, -49, np.nan])
+    assert (report.capped.tolist(), report.floored.any()) == ([True, True, False], False)
 
 
 @pytest.mark.parametrize(
@@ -121,6 +128,9 @@ def test_raw_units_are_named_as_a_unit_problem(parse, fields):
         ({"rssi_dbm": [-60], "user": True}, "user"),
         ({"rssi_dbm": [-60], "user": "x" * 129}, "user.*128"),
         ({"iq": [[1, 2, 3]]}, "iq"),
+        ({"rssi_dbm": [-60], "samples": 0}, "samples is 0"),
+        ({"rssi_dbm": [-60], "samples": 1.5}, "samples"),
+        ({"rssi_dbm": [-60], "capped": [True, True]}, "capped has 2"),
         ({"rsrp": [15]}, "16 to 113"),
         ({"rsrp": [127]}, "16 to 113"),
         ({"rsrp": [90, 16]}, "0 to 15"),
