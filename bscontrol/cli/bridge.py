@@ -79,10 +79,14 @@ def bridge(
     spacing: Annotated[float | None, _sim("spacing")] = None,
     rows: Annotated[int | None, _sim("rows")] = None,
     max_beams: Annotated[int | None, _sim("max_beams")] = None,
+    beam_ms: Annotated[float | None, _sim("beam_ms")] = None,
+    bandwidth_mhz: Annotated[float | None, _sim("bandwidth_mhz")] = None,
+    carrier_ghz: Annotated[float | None, _sim("carrier_ghz")] = None,
     users: Annotated[str | None, _flag("Simulator", "A count, or names: a,b", default="3")] = None,
     snr_db: Annotated[float | None, _sim("snr_db", "--snr-db", "--snr")] = None,
     seed: Annotated[int | None, _sim("seed")] = None,
     rays: Annotated[Path | None, _sim("rays")] = None,
+    channels: Annotated[Path | None, _sim("channels")] = None,
     broadside_deg: Annotated[
         float | None, _sim("broadside_deg", "--broadside-deg", "--broadside")
     ] = None,
@@ -93,6 +97,9 @@ def bridge(
     floor_dbm: Annotated[float | None, _sim("floor_dbm")] = None,
     loss: Annotated[float | None, _sim("loss")] = None,
     iq: Annotated[bool | None, _sim("iq", "--iq")] = None,
+    samples: Annotated[int | None, _sim("samples")] = None,
+    noise_free: Annotated[bool | None, _sim("noise_free", "--noise-free")] = None,
+    irregular: Annotated[bool | None, _sim("irregular", "--irregular")] = None,
     offsets: Annotated[Path | None, _sim("offsets")] = None,
 ) -> None:
     """Offer a board to the controller over ZeroMQ."""

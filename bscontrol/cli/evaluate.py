@@ -12,10 +12,16 @@ from bscontrol.cli.evaluate_calibration import calibration
 from bscontrol.cli.evaluate_tracking import tracking
 from bscontrol.cli.output import AsJson
 from bscontrol.cli.report import DEFAULT_OUT, Out, Report, Seed, refuse_options_before_subcommand
-from bscontrol.lab.quality import scenarios
+from bscontrol.lab.quality import real_links, scenarios
 from hw_drivers.array import Array
 from hw_drivers.limits import MAX_GROUP_USERS
+from hw_drivers.sim.channel_files import read_channels
+from hw_drivers.sim.channels import Band
 from hw_drivers.sim.rays import read_offsets
+from hw_drivers.sim.receiver import Receiver
+
+_DRAWS = 400
+_REAL_DRAWS = 100  # their rounds are several times longer
 
 evaluate = typer.Typer()
 evaluate.command()(tracking)
@@ -30,14 +36,21 @@ _own = partial(
 def beams(
     context: typer.Context,
     only: Annotated[
-        Literal["targets", "snr", "gain"] | None,
-        typer.Option(help="One part: the targets' table, or one of the paper's two figures."),
+        Literal["targets", "real", "snr", "gain"] | None,
+        typer.Option(help="One part: the targets, real links, or one of the paper's two figures."),
     ] = None,
     data: Annotated[
         Path | None,
-        typer.Option(help="The folder of public ray files and offsets, which three targets need."),
+        typer.Option(help="The folder of public data sets, which some scenarios need."),
     ] = None,
-    draws: Annotated[int, typer.Option(min=1, max=10**6, help="Groups for each figure.")] = 400,
+    draws: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            max=10**6,
+            help=f"Groups for each figure. Default: {_DRAWS}, and {_REAL_DRAWS} for real links.",
+        ),
+    ] = None,
     sdr_draws: Annotated[
         int, typer.Option(min=0, help="How many of them SDR-CA and SDR-FD solve, which are slow.")
     ] = 50,
@@ -49,15 +62,27 @@ def beams(
         float | None,
         _own(help="The azimuth that the array faces, in degrees. Default: its users'."),
     ] = None,
+    channels: Annotated[Path | None, _own(help="Or a .npy file of channels.")] = None,
+    bandwidth_mhz: Annotated[float | None, _own(help="Default: a single frequency.")] = None,
+    carrier_ghz: Annotated[float | None, _own(help="The middle of the band. Default: 28.")] = None,
+    irregular: Annotated[
+        bool | None, _own("--irregular", help="Elements on no grid, with uneven patterns.")
+    ] = None,
     offsets: Annotated[Path | None, _own(help="Element offsets, hidden from the methods.")] = None,
     users: Annotated[int | None, _own(help="K. Default: 3.", min=1, max=MAX_GROUP_USERS)] = None,
     elements: Annotated[
-        int | None, _own(help="N. Default: 64, or one for each offset.", min=2)
+        int | None, _own(help="N. Default: 64, or as in the channels or offsets.", min=2)
     ] = None,
     bits: Annotated[int | None, _own(help="B. Default: 6.", min=1)] = None,
     rows: Annotated[int | None, _own(help="Of a planar array. Default: 1.", min=1)] = None,
     spacing: Annotated[float | None, _own(help="In wavelengths. Default: 0.5.")] = None,
     snr_db: Annotated[float | None, _own(help="P/σ². Default: 18.", min=-60, max=100)] = None,
+    samples: Annotated[
+        int | None, _own(help="Averaged in a reading. Default: 1.", min=1, max=10**9)
+    ] = None,
+    noise_free: Annotated[
+        bool | None, _own("--noise-free", help="Readings have the noise taken out, as RSRP does.")
+    ] = None,
 ) -> None:
     """Score every method against the bound, and redraw the paper's figures.
 
@@ -69,11 +94,16 @@ def beams(
     from bscontrol.cli import evaluate_parts as parts  # loads Numba; --help need not wait
 
     own = rays, broadside, offsets, users, elements, bits, rows, spacing, snr_db
-    if all(option is None for option in own):
-        standard = scenarios.target_scenarios(data)
+    real_world = channels, bandwidth_mhz, carrier_ghz, irregular, samples, noise_free
+    real_draws, draws = draws or _REAL_DRAWS, draws or _DRAWS
+    if all(option is None for option in (*own, *real_world)):
+        standard = [] if only == "real" else scenarios.target_scenarios(data)
+        real = real_links.real_scenarios(data) if only in (None, "real") else []
         report = Report(out, as_json)
         if only in (None, "targets"):
             parts.targets(report, standard, draws, seed, complete=data is not None)
+        if real:
+            parts.real_links(report, real, real_draws, seed, real_links.missing_files(data))
         if only in (None, "snr"):
             parts.min_snr(report, draws, min(sdr_draws, draws), seed)
         if only in (None, "gain"):
@@ -87,6 +117,15 @@ def beams(
         raise ValueError("--broadside needs a ray file: give --rays")
     if not all(math.isfinite(value or 0) for value in (broadside, snr_db)):
         raise ValueError("--broadside and --snr-db must be finite numbers")
+    if channels and (rays or irregular or bandwidth_mhz is not None):
+        raise ValueError("--channels excludes --rays, --irregular and --bandwidth-mhz")
+    if carrier_ghz is not None and bandwidth_mhz is None:
+        raise ValueError("--carrier-ghz needs a band: give --bandwidth-mhz")
+    band = None
+    if bandwidth_mhz:
+        band = Band(bandwidth_mhz) if carrier_ghz is None else Band(bandwidth_mhz, carrier_ghz)
+    if channels and not elements:
+        elements = read_channels(channels).shape[-1]
     offsets_deg = None if offsets is None else read_offsets(offsets)
     usual = scenarios.STANDARD_ARRAY
     array = Array(
@@ -95,10 +134,14 @@ def beams(
         usual.spacing if spacing is None else spacing,
         rows or usual.rows,
     )
-    if rays is None:
-        scenario = scenarios.paper_scenario(array, users or 3)
+    if channels:
+        scenario = scenarios.file_scenario(array, users or 3, channels)
+    elif rays:
+        scenario = scenarios.ray_scenario(array, users or 3, rays, broadside, band, bool(irregular))
     else:
-        scenario = scenarios.ray_scenario(array, users or 3, rays, broadside)
+        scenario = scenarios.paper_scenario(array, users or 3, band, bool(irregular))
+    receiver = Receiver(samples=samples or 1, noise_free=bool(noise_free))
+    scenario = replace(scenario, receiver=receiver)
     if offsets_deg is not None:
         scenario = scenarios.with_offsets(scenario, offsets_deg)
     if snr_db is not None:

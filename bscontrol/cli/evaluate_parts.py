@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from bscontrol.cli.output import print_note
 from bscontrol.cli.report import Report, progress
 from bscontrol.lab.extras import HOW_TO_INSTALL, installed
@@ -14,10 +16,12 @@ from bscontrol.lab.quality.scenarios import (
     Scenario,
     paper_scenario,
 )
+from bscontrol.lab.quality.steering import STEERING_TARGET, score_steering
 
 _SNRS_DB = (0.0, 3.0, 6.0, 9.0, 12.0, 15.0, 18.0, 21.0, 24.0)
 _GAIN_ELEMENTS = (16, 32, 64, 128)
 _BLIND_DRAWS = 50  # its rounds take many times longer than any other method's
+_RESULTS = {True: "met", False: "missed", None: "-"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,14 +30,17 @@ class _Verdict:
     gap_db: float
     worst_gap_db: float
     probes: float
-    target_gap_db: float
-    target_probes: int
-    met: bool
+    target_gap_db: float | None
+    target_probes: int | None
+    met: bool | None
+    sweeps: float
 
 
 def scenario(report: Report, setting: Scenario, draws: int, seed: int) -> None:
+    is_wide = setting.draw(np.random.default_rng(seed)).ndim == 3
+    rivals = (evaluation.DESIGNER,) if is_wide else RIVALS  # ALTER takes one frequency
     with progress(setting.name, draws) as tick:
-        scores = score(setting, METHODS + RIVALS, draws, seed, tick)
+        scores = score(setting, METHODS + rivals, draws, seed, tick)
     report.records("scores", scores)
     array = setting.array
     title = f"{setting.name}, N={array.elements}, B={array.bits}, P/σ²={setting.snr_db:g} dB"
@@ -51,32 +58,9 @@ def targets(
             score(setting, quick, draws, seed, tick) + score(setting, ["blind"], few, seed, tick)
             for setting in settings
         ]
-    verdicts = [
-        _Verdict(
-            *(auto.scenario, auto.gap_db, auto.worst_gap_db, auto.probes, *setting.target),
-            met=auto.gap_db <= setting.target.gap_db and auto.probes <= setting.target.probes,
-        )
-        for setting, scores in zip(settings, table, strict=True)
-        for auto in scores
-        if auto.method == "auto" and auto.probes and setting.target
-    ]
-    report.records("targets", verdicts)
-    report.table(
-        "targets",
-        f"auto, in dB below the bound ({draws} groups each)",
-        ("Scenario", "Mean", "Worst 5%", "Probes", "Target", "Result"),
-        [
-            (
-                row.scenario,
-                f"{row.gap_db:.2f}",
-                f"{row.worst_gap_db:.2f}",
-                f"{row.probes:.0f}",
-                f"{row.target_gap_db:.1f} dB on {row.target_probes}",
-                "met" if row.met else "missed",
-            )
-            for row in verdicts
-        ],
-    )
+    autos = [row for scores in table for row in scores if row.method == "auto"]
+    title = f"auto, in dB below the bound ({draws} groups each)"
+    _verdict_table(report, "targets", title, list(map(_verdict, settings, autos)))
     scores = [row for scores in table for row in scores]
     report.records("scores", scores)
     report.table(
@@ -91,6 +75,38 @@ def targets(
     report.plot("scores", plots.plot_scores, scores)
     if not complete:
         print_note("three more targets need the public data sets: give their folder as --data")
+
+
+def real_links(
+    report: Report, settings: Sequence[Scenario], draws: int, seed: int, missing: Sequence[str]
+) -> None:
+    with progress("Real links", draws * (len(settings) + 1)) as tick:
+        scores = [score(setting, [setting.method], draws, seed, tick)[0] for setting in settings]
+        steering = score_steering(draws, seed, tick)
+    title = (
+        f"Real links, in dB below the bound ({draws} groups each); "
+        "on an irregular array, below a design on the true channel"
+    )
+    _verdict_table(report, "real", title, list(map(_verdict, settings, scores)))
+    report.records("steering", [steering])
+    losses = steering.median_db, steering.nine_in_ten_db, steering.worst_db
+    report.table(
+        "steering",
+        f"One path from {STEERING_TARGET.probes} random probes, in dB below the best steered beam",
+        ("Median", "Nine in ten", "Worst 5%", "No angle", "Target", "Result"),
+        [
+            (
+                *(f"{loss:z.2f}" for loss in losses),
+                f"{steering.no_angle} of {draws}",
+                f"{STEERING_TARGET.gap_db:.1f} dB, nine in ten",
+                _RESULTS[steering.nine_in_ten_db <= STEERING_TARGET.gap_db],
+            )
+        ],
+    )
+    if missing:
+        print_note(
+            f"more real links need these in the folder given as --data: {', '.join(missing)}"
+        )
 
 
 def min_snr(report: Report, draws: int, sdr_draws: int, seed: int) -> None:
@@ -152,17 +168,47 @@ def gain_error(report: Report, draws: int, seed: int) -> None:
     report.plot("gain-error", plots.plot_gain_error, errors)
 
 
+def _verdict(setting: Scenario, row: Score) -> _Verdict:
+    probes, target = row.probes or 0.0, setting.target
+    gap_limit, probe_limit = target or (None, None)
+    met = None if target is None else row.gap_db <= target.gap_db and probes <= target.probes
+    figures = row.gap_db, row.worst_gap_db, probes
+    return _Verdict(row.scenario, *figures, gap_limit, probe_limit, met, row.sweeps or 0.0)
+
+
+def _verdict_table(report: Report, name: str, title: str, verdicts: list[_Verdict]) -> None:
+    report.records(name, verdicts)
+    report.table(
+        name,
+        title,
+        ("Scenario", "Mean", "Worst 5%", "Probes", "Sweeps", "Target", "Result"),
+        [
+            (
+                row.scenario,
+                f"{row.gap_db:.2f}",
+                f"{row.worst_gap_db:.2f}",
+                f"{row.probes:.0f}",
+                f"{row.sweeps:.1f}",
+                "-" if row.met is None else f"{row.target_gap_db} dB on {row.target_probes}",
+                _RESULTS[row.met],
+            )
+            for row in verdicts
+        ],
+    )
+
+
 def _score_table(report: Report, name: str, title: str, scores: list[Score]) -> None:
     report.table(
         name,
         f"{title}: dB below the bound",
-        ("Method", "Mean", "Worst 5%", "Probes", "Groups"),
+        ("Method", "Mean", "Worst 5%", "Probes", "Sweeps", "Groups"),
         [
             (
                 row.method,
                 f"{row.gap_db:z5.2f}",
                 f"{row.worst_gap_db:z5.2f}",
                 f"{row.probes:4.0f}" if row.probes else "   -",
+                f"{row.sweeps:4.1f}" if row.sweeps else "   -",
                 f"{row.draws:4}",
             )
             for row in scores

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hw_drivers.array import Array, Complexes, Floats
+from hw_drivers.sim.irregular import IrregularArray
 
 # The paper's α, α⁽¹⁾ and α⁽²⁾: a direct path and two reflections.
 _PATH_VARIANCES = np.array([1.0, 0.01, 0.01])
@@ -49,15 +50,21 @@ class Paths:
     def copy(self) -> "Paths":
         return replace(self, gains=self.gains.copy(), across=self.across.copy(), up=self.up.copy())
 
-    def channels(self, array: Array, band: Band | None = None) -> Complexes:
+    def channels(
+        self, array: Array, band: Band | None = None, irregular: IrregularArray | None = None
+    ) -> Complexes:
         """h, (..., N), or over a band (..., T, N). A lone path of unit gain has ‖h‖² = N."""
         if band is not None:
-            return self._on_tones(band).channels(array)
+            return self._on_tones(band).channels(array, None, irregular)
         total = np.zeros((*self.gains.shape[:-1], array.elements), dtype=np.complex128)
         scale = 2 * array.spacing
         for index in range(self.gains.shape[-1]):
             path = self[..., index]
-            total += path.gains[..., None] * array.steering(scale * path.across, scale * path.up)
+            if irregular is None:
+                response = array.steering(scale * path.across, scale * path.up)
+            else:
+                response = irregular.response(path.across, path.up)
+            total += path.gains[..., None] * response
         return total
 
     def _on_tones(self, band: Band) -> "Paths":
@@ -99,14 +106,19 @@ def with_delays(paths: Paths, rng: np.random.Generator) -> Paths:
 
 
 def received(channels: Complexes, weights: Complexes) -> Complexes:
-    """hᴴf of beams (P, N) on channels (K, N) or (K, T, N): (K, P) or (K, T, P)."""
-    return channels.conj() @ weights.T
+    """What K users receive of beams (P, N): hᴴf, (K, P), whose squared magnitude is the SNR.
+
+    Over a band it has that magnitude, and no phase.
+    """
+    if channels.ndim == 2:
+        return channels.conj() @ weights.T
+    amplitudes = [np.linalg.norm(tones @ weights.conj().T, axis=0) for tones in channels]
+    return np.array(amplitudes, dtype=np.complex128)
 
 
 def user_snrs(channels: Complexes, weights: Complexes) -> Floats:
     """Each user's linear SNR (K,) on one beam (N,), whatever the band."""
-    powers = np.abs(received(channels, weights)) ** 2
-    return np.asarray(powers.reshape(len(channels), -1).sum(axis=1), dtype=np.float64)
+    return np.abs(received(channels, weights[None])[:, 0]) ** 2
 
 
 def paper_channels(array: Array, users: int, rng: np.random.Generator) -> Draw:

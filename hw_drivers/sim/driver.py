@@ -3,11 +3,13 @@
 import asyncio
 import secrets
 import time
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
-from hw_drivers.array import Codes
+from hw_drivers.array import Codes, Complexes
 from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Listener, Report
 from hw_drivers.sim.receiver import Measurement
 from hw_drivers.sim.scene import Clock, Scene
@@ -17,7 +19,11 @@ from hw_drivers.sim.settings import SimSettings
 _INLINE_WORK = 50_000
 _WORK_PER_READING = 4
 _WORK_PER_REPORT = 300
+_WORK_PER_MOMENT = 3000
+_PRODUCTS_PER_PHASOR = 100
 _REPORTS_PER_TURN = 64
+
+ResultT = TypeVar("ResultT")
 
 
 class SimDriver:
@@ -55,13 +61,15 @@ class SimDriver:
     async def sweep(self, sweep_id: int, beams: Codes) -> None:
         listener = self._linked()
         beams = self._checked(beams, dimensions=2)
-        self.codes = beams[-1]
-
         per_user = _WORK_PER_REPORT + _WORK_PER_READING * len(beams)
-        if self.scene.size + beams.size + len(self.scene.users) * per_user <= _INLINE_WORK:
-            reports = self._measure(sweep_id, beams)
+        work = len(self.scene.users) * per_user
+        if self.settings.beam_ms:
+            signal = await self._step_through(beams)
+            reports = await _computed(work, lambda: self._measure(sweep_id, signal))
         else:
-            reports = await asyncio.to_thread(self._measure, sweep_id, beams)
+            self.codes = beams[-1]
+            work += beams.size + self.scene.size * (1 + len(beams) // _PRODUCTS_PER_PHASOR)
+            reports = await _computed(work, lambda: self._measure(sweep_id, self._signals(beams)))
         for count, report in enumerate(reports, 1):
             listener.reported(report)
             if count % _REPORTS_PER_TURN == 0:
@@ -74,8 +82,24 @@ class SimDriver:
     async def close(self) -> None:
         self._listener = None
 
-    def _measure(self, sweep_id: int, beams: Codes) -> list[Report]:
-        signal = self.scene.channels().conj() @ self._array.weights(beams).T
+    def _signals(self, beams: Codes, start: float | None = None) -> Complexes:
+        return self.scene.signals(self._array.weights(beams), start)
+
+    async def _step_through(self, beams: Codes) -> Complexes:
+        """Hold each beam for its time. Beams shorter than a timer's tick are read in runs."""
+        beam_s = self.settings.beam_ms / 1000
+        began, start = time.monotonic(), self.scene.now()
+        runs, done = [], 0
+        while done < len(beams):
+            due = int(min(max((time.monotonic() - began) / beam_s + 1, done + 1), len(beams)))
+            self.codes = beams[due - 1]
+            read = partial(self._signals, beams[done:due], start + done * beam_s)
+            runs.append(await _computed((due - done) * (self.scene.size + _WORK_PER_MOMENT), read))
+            done = due
+            await asyncio.sleep(began + done * beam_s - time.monotonic())
+        return np.hstack(runs)
+
+    def _measure(self, sweep_id: int, signal: Complexes) -> list[Report]:
         heard = self._heard = self._receiver.measure(signal, self._rng, self._heard)
         missing = np.isnan(heard.rssi_dbm)
         reports = []
@@ -106,3 +130,7 @@ class SimDriver:
             return self._board.checked(codes, dimensions)
         except BoardRefusedError as error:
             raise BoardRefusedError(f"the simulated board refused: {error}") from None
+
+
+async def _computed(work: int, compute: Callable[[], ResultT]) -> ResultT:
+    return compute() if work <= _INLINE_WORK else await asyncio.to_thread(compute)

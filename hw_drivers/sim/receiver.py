@@ -64,7 +64,7 @@ class Receiver:
         """
         if signal.ndim == 3:
             if self.iq:
-                raise ValueError("iq reports single samples, which a wide band does not have")
+                raise ValueError("iq needs a narrow band")
             signal = np.linalg.norm(signal, axis=1).astype(np.complex128)
         signal, pending = self._delayed(signal, previous)
         power, samples = self._detect(signal, rng)

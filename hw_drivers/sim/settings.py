@@ -18,6 +18,7 @@ from pydantic import (
 from hw_drivers import limits
 from hw_drivers.array import Array
 from hw_drivers.fields import Bits, Dbm, Elements, Name, Spacing
+from hw_drivers.sim.channels import Band
 from hw_drivers.sim.receiver import Receiver
 
 Seconds = Annotated[float, Field(ge=0)]
@@ -78,6 +79,9 @@ class SimSettings(BaseModel):
     max_beams: int = Field(
         1024, ge=1, le=limits.MAX_PROBES, description="The most beams in one sweep."
     )
+    beam_ms: float = Field(0.0, ge=0, le=10_000, description="How long each probe takes.")
+    bandwidth_mhz: float = Field(0.0, ge=0, le=100_000, description="0: a single frequency.")
+    carrier_ghz: float = Field(28.0, ge=0.1, le=1000, description="The middle of the band.")
 
     users: Users = Field(3, description="A count, or a list of names or of tables with an `id`.")
     snr_db: float = Field(18.0, ge=-60, le=80, description="P/σ²: the SNR from one element.")
@@ -85,10 +89,11 @@ class SimSettings(BaseModel):
     seed: int = Field(21, ge=0, description="The same seed gives the same cell and readings.")
 
     rays: Path | None = Field(None, description="A ray file, in place of the paper's channel.")
+    channels: Path | None = Field(None, description="Or a .npy file of channels.")
     broadside_deg: float | None = Field(
         None, ge=-360, le=360, description="The azimuth that the array faces. Default: its users'."
     )
-    snapshot: int = Field(0, ge=0, description="Which of the ray file's snapshots, from 0.")
+    snapshot: int = Field(0, ge=0, description="Which of the file's snapshots, from 0.")
     snapshot_ms: float | None = Field(
         None, ge=0.001, description="Play the snapshots in a loop, each for this long."
     )
@@ -111,6 +116,7 @@ class SimSettings(BaseModel):
         0.0, ge=0, le=20, description="The standard deviation of a random gain on each reading."
     )
 
+    irregular: bool = Field(False, description="Elements on no grid, with uneven patterns.")
     offsets: Path | None = Field(None, description="A file of each element's phase error.")
     phase_error_deg: float = Field(
         0.0, ge=0, le=360, description="The standard deviation of random element phase errors."
@@ -128,19 +134,34 @@ class SimSettings(BaseModel):
         return Array(self.elements, self.bits, self.spacing, self.rows)
 
     @property
+    def band(self) -> Band | None:
+        return Band(self.bandwidth_mhz, self.carrier_ghz) if self.bandwidth_mhz else None
+
+    @property
     def receiver(self) -> Receiver:
         return Receiver(**{field.name: getattr(self, field.name) for field in fields(Receiver)})
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        _ = self.receiver  # which checks its own settings
+        receiver, band = self.receiver, self.band  # each checks its own settings
+        if band and receiver.iq:
+            raise ValueError("iq needs a narrow band, so it excludes bandwidth_mhz")
         last = self.array.elements - 1
         if max(self.dead_elements, default=0) > last:
             raise ValueError(f"dead_elements are counted from 0 to {last}")
-        if self.rays is None and (self.snapshot or self.snapshot_ms or self.broadside_deg):
-            raise ValueError("snapshot, snapshot_ms and broadside_deg need a ray file in `rays`")
+        if self.broadside_deg and not self.rays:
+            raise ValueError("broadside_deg needs a ray file in `rays`")
+        if (self.snapshot or self.snapshot_ms) and not (self.rays or self.channels):
+            raise ValueError("snapshot and snapshot_ms need a ray file in `rays`, or `channels`")
+        if self.channels and (self.rays or self.irregular):
+            raise ValueError(
+                "`channels` has the paths and the array in it: drop rays and irregular"
+            )
         if isinstance(self.users, list):
             [(name, times)] = Counter(user.id for user in self.users).most_common(1)
             if times > 1:
                 raise ValueError(f"the user {name!r} is listed twice")
+            for user in self.users if self.channels else ():
+                if user.angle_deg is not None or user.elevation_deg or user.drift_deg_per_s:
+                    raise ValueError(f"{user.id!r} is from `channels`, so it has no angle or drift")
         return self

@@ -4,6 +4,7 @@ import csv
 import json
 import sys
 
+import numpy as np
 import pytest
 
 from bscontrol.lab.speed import benchmark, kernel_targets
@@ -39,6 +40,10 @@ def test_evaluate_draws_both_figures_and_judges_the_targets(tmp_path):
         assert row["met"] == str(all(within))
     assert "| 1.0 dB on 112 |" in (out / "targets.md").read_text(encoding="utf-8")
     assert "--data" in result.stderr
+    real = {row["scenario"]: row for row in read_csv(out / "real.csv")}
+    assert real["weak users"]["target_probes"] == "256"
+    assert all(1 <= float(row["sweeps"]) < float(row["probes"]) for row in real.values())
+    assert "2.0 dB, nine in ten" in (out / "steering.md").read_text(encoding="utf-8")
 
 
 def test_evaluate_without_the_extra_still_gives_its_tables(tmp_path, monkeypatch):
@@ -67,6 +72,22 @@ def test_evaluate_scores_a_ray_file_through_offsets(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ("--channels h.npy --samples 128 --noise-free", "h, K=2"),
+        ("--elements 8 --bandwidth-mhz 400 --irregular", "K=2, 400 MHz, irregular array"),
+    ],
+)
+def test_evaluate_scores_a_wide_band(tmp_path, options, name):
+    np.save(tmp_path / "h.npy", np.exp(1j * np.arange(48).reshape(3, 2, 8) ** 2))
+    scores = json.loads(bscontrol(f"evaluate {options} --users 2 --draws 1 --json").stdout)[
+        "scores"
+    ]
+    assert scores[0]["scenario"].endswith(name)
+    assert min(row["gap_db"] for row in scores) > 0
+
+
+@pytest.mark.parametrize(
     ("options", "cause"),
     [
         ("--broadside 10", "needs a ray file"),
@@ -76,6 +97,10 @@ def test_evaluate_scores_a_ray_file_through_offsets(tmp_path):
         ("--rays rays.csv --broadside 270", "behind the array"),
         ("--elements 2000", "2 to 1024 elements"),
         ("--seed 1 tracking", "put options after tracking"),
+        ("--channels rays.csv", "not a .npy file"),
+        ("--channels h.npy --irregular", "excludes"),
+        ("--carrier-ghz 60", "needs a band"),
+        ("--bandwidth-mhz nan", "a bandwidth is"),
         ("--data nowhere", "factory_60ghz.csv"),
     ],
 )

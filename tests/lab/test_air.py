@@ -1,9 +1,10 @@
 import numpy as np
 
-from bscontrol.lab.quality.air import Air
+from bscontrol.lab.quality.air import Air, SceneAir
 from bscontrol.plans.plan import Sweep
 from hw_drivers.array import Array
 from hw_drivers.sim.receiver import Receiver
+from hw_drivers.sim.settings import SimSettings
 
 ARRAY = Array(4, 2)
 BEAMS = np.zeros((2, 4), np.int16)
@@ -38,3 +39,12 @@ def test_averaging_is_stated_only_on_request():
     sweep = Sweep(BEAMS, None, "search")
     assert air(samples=128)(sweep).samples is None
     assert air(samples=128, state_samples=True)(sweep).samples.tolist() == [128, 128]
+
+
+def test_a_user_walks_through_a_beam_during_a_sweep_on_the_virtual_clock():
+    walker = {"id": "a", "angle_deg": -10, "drift_deg_per_s": 2}
+    measure = SceneAir(SimSettings(users=[walker], beam_ms=500, snr_db=60), report_ms=40)
+    readings = measure(Sweep(np.zeros((20, 64), np.int16), None, "search"))
+    assert readings.rssi_dbm.argmax() == 10
+    assert (measure.now, measure.probes, measure.sweeps) == (10.04, 20, 1)
+    assert round(measure.scene.angle_deg("a"), 2) == 10.08

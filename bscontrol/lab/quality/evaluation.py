@@ -23,7 +23,7 @@ from bscontrol.plans.methods import plan
 from bscontrol.plans.paper import sweep_gains
 from bscontrol.plans.plan import Outcome, Readings, Sweep, Task, run
 from hw_drivers.array import Array, Codes, Complexes, Floats
-from hw_drivers.sim.channels import paper_channels
+from hw_drivers.sim.channels import paper_channels, user_snrs
 from hw_drivers.sim.receiver import Receiver
 
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -54,6 +54,7 @@ class Score:
     worst_gap_db: float  # exceeded in 5% of the draws
     min_snr_db: float  # the mean bound less `gap_db`
     probes: float | None  # mean; None for a designer that is handed the channel
+    sweeps: float | None  # mean
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,7 +70,7 @@ class GainError:
 
 def gap_db(array: Array, channels: Complexes, codes: Codes, bound: float) -> float:
     """How far the beam's weakest user is below a linear SNR."""
-    least = float(np.abs(channels.conj() @ array.weights(codes)).min() ** 2)
+    least = float(user_snrs(channels, array.weights(codes)).min())
     return float(10 * np.log10(bound / max(least, bound / _DEEPEST_GAP)))
 
 
@@ -82,13 +83,13 @@ def score(
 ) -> list[Score]:
     """Each method's score over the seed's first `draws` groups. `tick` is called once a group."""
     bounds = np.empty(draws)
-    gaps, probes = np.empty((len(methods), draws)), np.empty((len(methods), draws))
+    results = np.empty((len(methods), 3, draws))
     for draw in range(draws):
         channels = scenario.channels(np.random.default_rng([seed, draw]))
-        trial = _Trial(scenario.array, channels, (seed, draw))
+        trial = _Trial(scenario, channels, (seed, draw))
         bounds[draw] = trial.bound
         for row, method in enumerate(methods):
-            gaps[row, draw], probes[row, draw] = trial.score(method)
+            results[row, :, draw] = trial.score(method)
         tick()
     mean_bound_db = 10 * np.log10(bounds).mean()
     return [
@@ -100,9 +101,10 @@ def score(
             gap_db=float(gap.mean()),
             worst_gap_db=float(np.quantile(gap, 0.95)),
             min_snr_db=float(mean_bound_db - gap.mean()),
-            probes=float(used.mean()) or None,
+            probes=float(probes.mean()) or None,
+            sweeps=float(sweeps.mean()) or None,
         )
-        for method, gap, used in zip(methods, gaps, probes, strict=True)
+        for method, (gap, probes, sweeps) in zip(methods, results, strict=True)
     ]
 
 
@@ -147,50 +149,55 @@ def _gains(air: Air) -> tuple[Floats, Floats]:
     return gains, samples.amplitudes.max(axis=1) / np.sqrt(air.array.elements)
 
 
-class _Round(NamedTuple):
-    outcome: Outcome
-    probes: int
+class _Cost(NamedTuple):
+    probes: int = 0
+    sweeps: int = 0
 
 
 class _Trial:
     """One group of users."""
 
-    def __init__(self, array: Array, channels: Complexes, seed: tuple[int, int]) -> None:
-        self.array, self.channels, self.seed = array, channels, seed
-        self.bound = snr_bound(channels)
-        self._rounds: dict[Method, _Round] = {}
+    def __init__(self, scenario: Scenario, channels: Complexes, seed: tuple[int, int]) -> None:
+        self.array, self.channels, self.seed = scenario.array, channels, seed
+        self._receiver = scenario.receiver
+        if scenario.against_design:
+            ideal = self.array.weights(design_maxmin(self.array, channels))
+            self.bound = float(user_snrs(channels, ideal).min())
+        else:
+            self.bound = snr_bound(channels)
+        self._rounds: dict[Method, tuple[Outcome, _Cost]] = {}
 
-    def score(self, method: str) -> tuple[float, int]:
-        """The gap, and the probes spent."""
+    def score(self, method: str) -> tuple[float, int, int]:
+        """The gap, and the probes and sweeps spent."""
         if method == SDR_FD:
-            return float(10 * np.log10(self.bound / sdr_fd(self.channels))), 0
-        codes, probes = self._beam(method)
+            return float(10 * np.log10(self.bound / sdr_fd(self.channels))), 0, 0
+        codes, cost = self._beam(method)
         if codes is None:  # the round failed, so the array is as it was switched on
             codes = np.zeros(self.array.elements, dtype=np.int16)
-        return gap_db(self.array, self.channels, codes, self.bound), probes
+        return gap_db(self.array, self.channels, codes, self.bound), *cost
 
-    def _beam(self, method: str) -> tuple[Codes | None, int]:
+    def _beam(self, method: str) -> tuple[Codes | None, _Cost]:
         if method in METHODS:
-            outcome, probes = self._round(method)
-            return outcome.chosen.codes if outcome.chosen else None, probes
+            outcome, cost = self._round(method)
+            return outcome.chosen.codes if outcome.chosen else None, cost
 
-        known, probes = self.channels, 0
+        known, cost = self.channels, _Cost()
         if method in (ALTER_ESTIMATED, SDR_CA_ESTIMATED):
-            outcome, probes = self._round("subarray")
+            outcome, cost = self._round("subarray")
             known = np.array([user.channel for user in outcome.users if user.channel is not None])
             if not len(known):
-                return None, probes
+                return None, cost
         if method in (SDR_CA, SDR_CA_ESTIMATED):
-            return sdr_ca(self.array, known, self._rng()), probes
+            return sdr_ca(self.array, known, self._rng()), cost
         designers = {DESIGNER: design_maxmin, ALTER: alter, ALTER_ESTIMATED: alter}
         design: Callable[[Array, Complexes], Codes] = designers[method]
-        return design(self.array, known), probes
+        return design(self.array, known), cost
 
-    def _round(self, method: Method) -> _Round:
+    def _round(self, method: Method) -> tuple[Outcome, _Cost]:
         if method not in self._rounds:
-            air = Air(self.array, self.channels, Receiver(), self._rng())
+            air = Air(self.array, self.channels, self._receiver, self._rng())
             outcome = run(plan(method, Task(self.array, air.users)), air)
-            self._rounds[method] = _Round(outcome, air.probes)
+            self._rounds[method] = outcome, _Cost(air.probes, air.sweeps)
         return self._rounds[method]
 
     def _rng(self) -> np.random.Generator:

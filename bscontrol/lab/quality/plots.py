@@ -32,12 +32,13 @@ _TRACKING_CURVES = {
 def plot_scores(scores: list[Score], path: Path) -> None:
     """A group of bars for each scenario."""
     scenarios = list(dict.fromkeys(row.scenario for row in scores))
-    methods = "auto", evaluation.DESIGNER, evaluation.ALTER, "subarray"
+    shown = "auto", evaluation.DESIGNER, evaluation.ALTER, "subarray"
+    methods = [method for method in shown if any(row.method == method for row in scores)]
     figure, (axes,) = _new_figure(1, max(1.65 * len(scenarios), 6))
     for place, method in enumerate(methods):
         label, colour, _ = _STYLES[method]
         gaps = [row.gap_db for row in scores if row.method == method]
-        centres = np.arange(len(scenarios)) + 0.21 * (place - 1.5)
+        centres = np.arange(len(scenarios)) + 0.21 * (place - (len(methods) - 1) / 2)
         bars = axes.bar(centres, gaps, 0.19, color=colour, label=label)
         axes.bar_label(bars, fmt="%.1f", fontsize=8, weight="bold" if place == 0 else "normal")
     axes.set_xticks(range(len(scenarios)), list(map(_label, scenarios)), parse_math=False)

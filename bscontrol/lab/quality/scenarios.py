@@ -6,13 +6,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from bscontrol.models import Method
 from hw_drivers.array import Array, Complexes, Floats
-from hw_drivers.sim.channels import paper_channels
+from hw_drivers.sim.channel_files import read_channels, user_gains
+from hw_drivers.sim.channels import Band, Paths, paper_paths, with_delays
+from hw_drivers.sim.irregular import IrregularArray
 from hw_drivers.sim.rays import WEAKEST_USER, read_offsets, read_rays
+from hw_drivers.sim.receiver import Receiver
 
 STANDARD_ARRAY = Array(64, 6)
 STANDARD_SNR_DB = 18.0
+SINGLE_SAMPLE = Receiver()
+AVERAGING = Receiver(samples=128)
 
 
 class Target(NamedTuple):
@@ -24,38 +31,81 @@ class Target(NamedTuple):
 class Scenario:
     name: str
     array: Array
-    draw: Callable[[np.random.Generator], Complexes]  # one group's channels h (K, N)
+    draw: Callable[[np.random.Generator], Complexes]  # one group's h, (K, N) or (K, T, N)
     snr_db: float = STANDARD_SNR_DB  # P/σ²
     target: Target | None = None
+    receiver: Receiver = SINGLE_SAMPLE
+    method: Method = "auto"  # whose target it is
+    against_design: bool = False  # gaps are to a design on the true channel, not to the bound
 
     def channels(self, rng: np.random.Generator) -> Complexes:
-        """One group's channels, scaled so that |hᴴf|² is the SNR."""
+        """One group's channels, in units of SNR."""
         return self.draw(rng) * float(10 ** (self.snr_db / 20))
 
 
-def paper_scenario(array: Array, users: int) -> Scenario:
-    return Scenario(
-        f"paper's model, K={users}", array, lambda rng: paper_channels(array, users, rng).channels
-    )
+def paper_scenario(
+    array: Array, users: int, band: Band | None = None, irregular: bool = False
+) -> Scenario:
+    def draw(rng: np.random.Generator) -> Paths:
+        paths = paper_paths(array, users, rng)
+        return paths if band is None else with_delays(paths, rng)
+
+    return _path_scenario(f"paper's model, K={users}", array, draw, band, irregular)
 
 
-def ray_scenario(array: Array, users: int, path: Path, broadside_deg: float | None) -> Scenario:
-    """Groups from one snapshot at a time, without users over 20 dB below the file's median."""
-    paths = read_rays(path).paths(array, broadside_deg)
-    present = [
-        np.flatnonzero((np.abs(paths[snapshot].channels(array)) ** 2).mean(axis=1) >= WEAKEST_USER)
-        for snapshot in range(len(paths.gains))
-    ]
+def ray_scenario(
+    array: Array,
+    users: int,
+    path: Path,
+    broadside_deg: float | None,
+    band: Band | None = None,
+    irregular: bool = False,
+) -> Scenario:
+    paths = read_rays(path, delays=band is not None).paths(array, broadside_deg)
+    gains = [user_gains(paths[snapshot].channels(array)) for snapshot in range(len(paths.gains))]
+    pick = _picker(path, gains, users)
+    name = f"{path.stem}, K={users}"
+    return _path_scenario(name, array, lambda rng: paths[pick(rng)], band, irregular)
+
+
+def file_scenario(array: Array, users: int, path: Path) -> Scenario:
+    channels = read_channels(path, array.elements)
+    pick = _picker(path, list(map(user_gains, channels)), users)
+    return Scenario(f"{path.stem}, K={users}", array, lambda rng: channels[pick(rng)])
+
+
+def _path_scenario(
+    name: str,
+    array: Array,
+    draw_paths: Callable[[np.random.Generator], Paths],
+    band: Band | None,
+    irregular: bool,
+) -> Scenario:
+    """Each group has an irregular array of its own, so that no figure rests on one layout."""
+
+    def draw(rng: np.random.Generator) -> Complexes:
+        paths = draw_paths(rng)
+        return paths.channels(array, band, IrregularArray.draw(array, rng) if irregular else None)
+
+    name += f", {band.bandwidth_mhz:g} MHz" if band else ""
+    return Scenario(f"{name}, irregular array" if irregular else name, array, draw)
+
+
+def _picker(
+    path: Path, gains: list[Floats], users: int
+) -> Callable[[np.random.Generator], tuple[int, NDArray[np.intp]]]:
+    """Picks a snapshot and a group in it, without users over 20 dB below the file's median."""
+    present = [np.flatnonzero(each >= WEAKEST_USER) for each in gains]
     usable = [snapshot for snapshot, ids in enumerate(present) if len(ids) >= users]
     if not usable:
         most = max(map(len, present))
         raise ValueError(f"{path}: no snapshot has {users} users in view; the most is {most}")
 
-    def draw(rng: np.random.Generator) -> Complexes:
+    def pick(rng: np.random.Generator) -> tuple[int, NDArray[np.intp]]:
         snapshot = usable[rng.integers(len(usable))]
-        return paths[snapshot, rng.choice(present[snapshot], users, replace=False)].channels(array)
+        return snapshot, rng.choice(present[snapshot], users, replace=False)
 
-    return Scenario(f"{path.stem}, K={users}", array, draw)
+    return pick
 
 
 def with_offsets(scenario: Scenario, offsets_deg: Floats) -> Scenario:
@@ -71,7 +121,7 @@ def with_offsets(scenario: Scenario, offsets_deg: Floats) -> Scenario:
 
 
 def target_scenarios(data: Path | None = None) -> list[Scenario]:
-    """The scenarios that have targets. Three of them need the folder of public data."""
+    """The targets of the paper's world. Three of them need the folder of public data."""
     three, eight = paper_scenario(STANDARD_ARRAY, 3), paper_scenario(STANDARD_ARRAY, 8)
     scenarios = [
         replace(three, target=Target(1.0, 112)),

@@ -1,6 +1,8 @@
 """What the simulated driver does beyond the conformance suite."""
 
+import asyncio
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -95,3 +97,35 @@ async def test_bad_commands_are_refused_and_change_nothing():
 async def test_a_missing_file_fails_the_opening(tmp_path):
     with pytest.raises(FileError, match=r"absent\.csv: No such file"):
         await opened(rays=tmp_path / "absent.csv")
+
+
+async def test_a_wide_band_is_read_in_power_and_the_averaging_may_be_stated():
+    driver, heard = await opened(bandwidth_mhz=400, samples=10**9, state_samples=True, step_db=0)
+    await driver.sweep(1, BEAMS)
+    signal = driver.scene.channels().conj() @ driver.scene.array.weights(BEAMS).T
+    assert signal.shape == (3, 32, 20)
+    expected = 10 * np.log10(1 + np.sum(np.abs(signal) ** 2, axis=1)) - 90
+    assert np.array([r.rssi_dbm for r in heard.reports]) == pytest.approx(expected, abs=0.01)
+    assert heard.reports[0].samples == 10**9
+
+
+@pytest.mark.parametrize("beam_ms", [0.01, 2])
+async def test_a_slow_board_takes_its_time_and_reads_each_beam_at_its_own_moment(beam_ms):
+    user = {"id": "a", "blocked_s": [[0.0045 * beam_ms, 0.0115 * beam_ms]]}
+    driver, heard = await opened(users=[user], beam_ms=beam_ms, snr_db=80, blockage_db=200)
+    beams = np.tile(driver.scene.array.quantize(np.angle(driver.scene.channels())), (20, 1))
+    began = time.monotonic()
+    await driver.sweep(1, beams)
+    assert time.monotonic() - began >= 0.019 * beam_ms
+    readings = heard.reports[0].rssi_dbm
+    assert np.flatnonzero(readings < readings[0] - 6).tolist() == list(range(5, 12))
+
+
+async def test_a_slow_sweep_leaves_the_loop_free_and_stops_where_it_is_cancelled():
+    driver, heard = await opened(beam_ms=10_000)
+    sweep = asyncio.create_task(driver.sweep(1, BEAMS))
+    await asyncio.sleep(0)
+    sweep.cancel()
+    await asyncio.wait([sweep])
+    assert np.array_equal(driver.codes, BEAMS[0])
+    assert heard.reports == []
