@@ -14,7 +14,7 @@ from bscontrol.cli.output import AsJson
 from bscontrol.cli.report import DEFAULT_OUT, Out, Report, Seed, refuse_options_before_subcommand
 from bscontrol.lab.quality import real_links, scenarios
 from hw_drivers.array import Array
-from hw_drivers.limits import MAX_GROUP_USERS
+from hw_drivers.limits import MAX_GROUP_USERS, MAX_SAMPLES
 from hw_drivers.sim.channel_files import read_channels
 from hw_drivers.sim.channels import Band
 from hw_drivers.sim.rays import read_offsets
@@ -78,7 +78,7 @@ def beams(
     spacing: Annotated[float | None, _own(help="In wavelengths. Default: 0.5.")] = None,
     snr_db: Annotated[float | None, _own(help="P/σ². Default: 18.", min=-60, max=100)] = None,
     samples: Annotated[
-        int | None, _own(help="Averaged in a reading. Default: 1.", min=1, max=10**9)
+        int | None, _own(help="Averaged in a reading. Default: 1.", min=1, max=MAX_SAMPLES)
     ] = None,
     noise_free: Annotated[
         bool | None, _own("--noise-free", help="Readings have the noise taken out, as RSRP does.")

@@ -98,7 +98,7 @@ class Receiver:
         if not self.lag_beams:
             return signal, signal[:, :0]
         held = np.zeros((users, self.lag_beams)) if previous is None else previous.pending
-        queue = np.hstack([held, signal])
+        queue = np.hstack([held, signal], dtype=np.complex128)
         return queue[:, :beams], queue[:, beams:]
 
     def _detect(self, signal: Complexes, rng: np.random.Generator) -> tuple[Floats, Complexes]:

@@ -107,7 +107,9 @@ class SimSettings(BaseModel):
         None, ge=1, le=limits.MAX_PROBES, description="Report only this many strongest beams."
     )
     iq: bool = Field(False, description="Report complex samples as well as RSSI.")
-    samples: int = Field(1, ge=1, le=10**9, description="A reading is the mean power of this many.")
+    samples: int = Field(
+        1, ge=1, le=limits.MAX_SAMPLES, description="A reading is the mean power of this many."
+    )
     state_samples: bool = Field(False, description="Reports say so. Otherwise it must be learnt.")
     noise_free: bool = Field(False, description="Take the noise's mean power out, as RSRP does.")
     ceiling_dbm: Dbm | None = Field(None, description="Anything stronger reads as this, unmarked.")

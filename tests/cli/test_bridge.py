@@ -46,6 +46,19 @@ async def test_flags_override_the_file_and_a_signal_stops_it_cleanly(tmp_path, s
     assert len(running.lines) == 1
 
 
+async def test_a_slow_simulator_plays_a_file_of_channels(tmp_path):
+    np.save(tmp_path / "h.npy", np.array([[[1, 1], [1j, 1j]], [[1, 1], [1, -1]]]))
+    feed = free_endpoint()
+    flags = ("--channels", tmp_path / "h.npy", "--elements", 2, "--snr", 7, "--beam-ms", 5)
+    flags += ("--samples", 10**6, "--noise-free", "-o", "state_samples=true")
+    with bridge("tcp://127.0.0.1:0", feed, *flags) as running:
+        async with controller(address(running.lines[0], "command"), feed=feed) as (driver, heard):
+            await driver.sweep(1, np.zeros((2, 2), dtype=np.int16))
+            await heard.until(lambda: len(heard.reports) == 2)
+    reports = [(each.user, each.rssi_dbm.tolist(), each.samples) for each in heard.reports]
+    assert reports == [("ue-1", [-80, -80], 10**6), ("ue-2", [-83, -83], 10**6)]
+
+
 async def test_an_adapter_in_the_current_folder_with_options_wiring_and_curve(tmp_path):
     (tmp_path / "mine.py").write_text(ADAPTER)
     assert command("keys", cwd=tmp_path).returncode == 0

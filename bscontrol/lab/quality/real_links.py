@@ -82,7 +82,8 @@ def _on_own_beams(scenario: Scenario, low_db: float, high_db: float) -> Scenario
 
 def _with_random_offsets(scenario: Scenario) -> Scenario:
     def draw(rng: np.random.Generator) -> Complexes:
-        return scenario.draw(rng) * np.exp(2j * np.pi * rng.random(scenario.array.elements))
+        turns = np.exp(2j * np.pi * rng.random(scenario.array.elements))
+        return np.asarray(scenario.draw(rng) * turns, dtype=np.complex128)
 
     return replace(scenario, draw=draw)
 
