@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 
+from hw_drivers.background import survived
+
 _BACKLOG = 10_000
 _GATHER_S = 0.05  # waking for each line would take the GIL from each round
 _STANDARD_FIELDS = {*logging.makeLogRecord({}).__dict__, "message", "color_message"}
@@ -30,7 +32,7 @@ class _Handler(logging.Handler):
     def write_lines(self) -> None:
         while True:
             records = [self.records.get() for _ in range(max(self.records.qsize(), 1))]
-            text = b"".join(_line(record) for record in records if record)
+            text = b"".join(_survivable_line(record) for record in records if record)
             with suppress(OSError):
                 # Not sys.stderr: a thread that holds its lock at exit aborts the interpreter.
                 while text:  # a signal can cut a write short
@@ -38,6 +40,12 @@ class _Handler(logging.Handler):
             if None in records:
                 return
             time.sleep(_GATHER_S)
+
+
+def _survivable_line(record: logging.LogRecord) -> bytes:
+    with survived("the log"):
+        return _line(record)
+    return b""
 
 
 def _message(record: logging.LogRecord) -> str:

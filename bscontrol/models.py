@@ -102,6 +102,7 @@ class ServingBeam(Beam):
     source: BeamSource
     round: int | None = Field(None, description="The round that trained it.")
     group: str | None = None
+    users: list[str] | None = Field(None, description="The group's members when it was trained.")
     since: datetime
 
 
@@ -237,7 +238,7 @@ class Group(BaseModel):
     track: bool
     beam: Beam | None = Field(None, description="The last beam trained for these users.")
     round: int | None = None
-    active: bool = False
+    active: bool = Field(False, description="The serving beam is the group's, for these users.")
 
 
 class UserRequest(Request):
@@ -259,6 +260,7 @@ class Link(BaseModel):
     reason: str | None = Field(None, description="Why the link is down.")
     boot: str | None = None
     max_beams: int | None = None
+    beam_ms: float | None = Field(None, description="What a probe takes, as stated or measured.")
 
 
 class CellInfo(BaseModel):
@@ -411,6 +413,7 @@ class Event(BaseModel):
 class Health(BaseModel):
     status: Literal["ok"] = "ok"
     storage_problem: str | None = Field(None, description="Beams are served in spite of one.")
+    background_faults: list[str] = Field([], description="Work that failed in the last minute.")
 
 
 class Problem(BaseModel):

@@ -38,6 +38,7 @@ class Board:
     max_beams: int
     boot: str  # changes when the board restarts
     reports_inline: bool = False  # every report is delivered before `sweep` returns
+    beam_ms: float | None = None  # how long one probe takes; None: the controller measures it
 
     def checked(self, given: ArrayLike, dimensions: int) -> Codes:
         """One beam (1 dimension) or a sweep of them (2), or a refusal if it does not fit."""

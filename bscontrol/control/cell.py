@@ -1,7 +1,8 @@
 """A cell: one array, and everything that a scheduler can ask of it.
 
 Invariants:
-- Callers use the array in turns. Their queue is bounded, and goes ahead of tracking.
+- Training uses the array in turns, a caller's ahead of tracking's. A switch of beams goes ahead of
+  both. Each queue is bounded.
 - No probe outlasts a turn: the serving beam, old or new, always comes back (see `radio`).
 - A change to a group, a user or the calibration is on disk before it is acknowledged.
 - No round waits for storage, for an event reader, or for another cell.
@@ -22,7 +23,7 @@ from bscontrol.control.follower import Follower
 from bscontrol.control.inbox import Inbox
 from bscontrol.control.journal import Journal
 from bscontrol.control.link_checks import link_finding, with_feed
-from bscontrol.control.radio import Radio
+from bscontrol.control.radio import Choice, Radio
 from bscontrol.control.roster import Roster
 from bscontrol.control.runner import Runner
 from bscontrol.control.settings import CellSettings
@@ -31,6 +32,7 @@ from bscontrol.plans.calibration import calibrate
 from bscontrol.plans.diagnosis import diagnose
 from bscontrol.plans.plan import TaskError
 from bscontrol.plans.recording import Recording
+from hw_drivers.array import Array
 from hw_drivers.driver import Driver, DriverError
 
 
@@ -58,6 +60,7 @@ class Cell:
             context.store.last_round_id(name),
         )
         self._follower = Follower(self._trainer, context.kernels)
+        self._in_training: list[str | None] = []  # the group of each round that runs or waits
         context.metrics.link_up.labels(name).set_function(lambda: self.radio.link.up)
         context.metrics.waiting.labels(name).set_function(lambda: self.radio.waiting)
 
@@ -89,9 +92,13 @@ class Cell:
         self._order(request)  # refuse an unknown group before queueing
         self.radio.linked_array()
         await self._context.kernels.wait()
-        async with self.radio.turn() as array:
-            trained = await self._trainer.train(array, self._order(request))
-            self._follower.learn(trained)
+        self._in_training.append(request.group)
+        try:
+            async with self.radio.turn() as array:
+                trained = await self._trainer.train(array, self._order(request))
+                self._follower.learn(trained)
+        finally:
+            self._in_training.remove(request.group)
         if trained.outcome.chosen is None:
             cause = documents.why_nobody(trained.outcome) + self._complaints()
             raise NobodyServedError(f"{cause}. The previous beam stays", trained.round)
@@ -119,18 +126,18 @@ class Cell:
         return self.radio.beam
 
     async def set_beam(self, request: models.BeamRequest) -> models.ServingBeam:
-        async with self.radio.turn() as array:
+        def choose(array: Array) -> Choice:
             if request.bits not in (None, array.bits):
                 raise InvalidRequestError(f"bits: the array has {array.bits}, not {request.bits}")
             try:
-                codes = array.check(request.codes)
+                return Choice(array.check(request.codes), "manual")
             except ValueError as error:
                 raise InvalidRequestError(f"codes: {error}") from None
-            return await self.radio.serve(codes, "manual", None, None)
+
+        return await self.radio.switch(choose)
 
     async def activate(self, name: str) -> models.ServingBeam:
-        self.roster.group(name)
-        async with self.radio.turn() as array:
+        def choose(array: Array) -> Choice:
             self.roster.group(name)
             trained = self.roster.beam(name)
             if trained is None or not documents.fits(trained.beam, array):
@@ -139,12 +146,18 @@ class Cell:
                     "run a round for the group first"
                 )
             codes = np.array(trained.beam.codes, np.int16)
-            beam = await self.radio.serve(codes, "activate", trained.round, name)
+            return Choice(codes, "activate", trained.round, name, trained.users)
+
+        self.roster.group(name)
+        if self.roster.beam(name) is None and name in self._in_training:
+            async with self.radio.turn():  # its beam is on the way
+                pass
+        beam = await self.radio.switch(choose)
         self._follower.wake()
         return beam
 
     def group(self, name: str) -> models.Group:
-        group, trained, serving = self.roster.group(name), self.roster.beam(name), self.radio.beam
+        group, trained = self.roster.group(name), self.roster.beam(name)
         return models.Group(
             name=name,
             users=group.users,
@@ -152,7 +165,7 @@ class Cell:
             track=group.track,
             beam=trained and trained.beam,
             round=trained and trained.round,
-            active=serving is not None and serving.group == name,
+            active=self._is_active(name),
         )
 
     async def put_group(self, name: str, group: models.GroupRequest) -> models.Group:
@@ -203,6 +216,15 @@ class Cell:
             findings = [link_finding(error)]
         healthy = all(finding.status != "problem" for finding in findings)
         return models.Diagnosis(ok=healthy, findings=findings)
+
+    def _is_active(self, name: str) -> bool:
+        """A beam keeps its group's name when the members change, so that tracking retrains it."""
+        serving = self.radio.beam
+        if serving is None or serving.group != name:
+            return False
+        if serving.users is None:  # stored by an older release
+            return self.roster.beam(name) is not None
+        return self.roster.has_members(name, serving.users)
 
     def _order(self, request: models.RoundRequest) -> Order:
         group = None if request.group is None else self.roster.group(request.group)

@@ -18,10 +18,10 @@ class UnusableReportError(ValueError):
 
 
 class Collection:
-    def __init__(self, sweep: Sweep, part_size: int) -> None:
+    def __init__(self, sweep: Sweep) -> None:
         self._size = len(sweep.beams)
-        self._part_size = part_size
-        self._parts = -(-self._size // part_size)
+        self._sent = 0
+        self._period = self._size
         self._named = sweep.users is not None
         self._rows = {user: row for row, user in enumerate(sweep.users or ())}
         shape = (len(self._rows) if self._named else MAX_GROUP_USERS, self._size)
@@ -31,32 +31,34 @@ class Collection:
         self._capped: Flags | None = None
         self._noise_dbm: dict[str, float] = {}
         self._samples: dict[str, int] = {}
-        self._starts: dict[int, int] = {}  # the first beam of each part, by its sweep id
+        self._parts: dict[int, tuple[int, int]] = {}  # first beam and size, by sweep id
         # For each row and part: which beams have an entry, and whether more will come.
         self._entered: dict[tuple[int, int], Flags] = {}
         self._done: set[tuple[int, int]] = set()
         self.overflowed = False
 
-    def open_part(self, sweep_id: int, start: int) -> None:
-        self._starts[sweep_id] = start
+    def open_part(self, sweep_id: int, size: int, period: int) -> None:
+        """The next beams. Parts end at multiples of `period`, but the first may end sooner."""
+        self._parts[sweep_id] = self._sent, size
+        self._sent += size
+        self._period = period
 
     @property
     def sweep_ids(self) -> Container[int]:
-        return self._starts
+        return self._parts
 
     @property
     def missing(self) -> int:
         """How many reports, one for each user and part, are absent or unfinished."""
-        return len(self._rows) * self._parts - len(self._done)
+        return len(self._rows) * len(self._parts) - len(self._done)
 
     @property
     def complete(self) -> bool:
         """When anyone may report, only the timeout can tell that everyone has."""
-        return self.overflowed or (self._named and not self.missing)
+        return self.overflowed or (self._named and self._sent == self._size and not self.missing)
 
     def add(self, report: Report) -> None:
-        start = self._starts[report.sweep]
-        size = min(self._part_size, self._size - start)
+        start, size = self._parts[report.sweep]
         count = len(report.rssi_dbm)
         highest = count - 1 if report.beams is None else int(report.beams.max(initial=-1))
         if highest >= size:
@@ -88,6 +90,9 @@ class Collection:
             self._done.add(part)
 
     def readings(self, noise_dbm: Callable[[str], float], floor_dbm: float | None) -> Readings:
+        _, opening = next(iter(self._parts.values()))
+        if opening < self._period:
+            self._join(opening)
         users = tuple(self._rows if self._named else sorted(self._rows))
         rows = slice(None) if self._named else [self._rows[user] for user in users]
         rssi_dbm, floored = self._rssi_dbm[rows], self._floored[rows]
@@ -96,11 +101,25 @@ class Collection:
         own = self._noise_dbm
         noise = np.array([own[user] if user in own else noise_dbm(user) for user in users], float)
         iq = None if self._iq is None else self._iq[rows]
-        coherent = self._part_size if self._parts > 1 else None
+        coherent = self._period if self._period < self._size else None
         capped = None if self._capped is None else self._capped[rows]
         stated = self._samples
         samples = np.array([stated.get(user, np.nan) for user in users], float) if stated else None
         return Readings(users, rssi_dbm, floored, noise, iq, coherent, capped, samples)
+
+    def _join(self, opening: int) -> None:
+        """Make the first period, whose opening beams went ahead, read as one sweep would.
+
+        Their IQ has another phase reference. And a user who lists only its best beams would not
+        have listed those among them that are weaker than all it lists of the rest.
+        """
+        ahead, rest = self._rssi_dbm[:, :opening], self._rssi_dbm[:, opening : self._period]
+        gaps = np.isnan(rest).any(axis=1, keepdims=True)
+        unlisted = gaps & (ahead < np.fmin.reduce(rest, axis=1, keepdims=True))
+        ahead[unlisted] = np.nan
+        self._floored[:, :opening][unlisted] = False
+        if self._iq is not None:
+            self._iq[:, :opening] = np.nan
 
     def _row(self, user: str) -> int | None:
         if not self._named and user not in self._rows:

@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from bscontrol.control.errors import NotNowError
 from bscontrol.plans import methods, tracking
+from hw_drivers.background import faults
 
 _WAIT_S = 120
 
@@ -39,7 +40,7 @@ class Kernels:
             methods.warm_up()
             tracking.warm_up()
         except Exception as error:
-            log.exception("kernels failed")
+            faults.note("compilation", error)
             self.problem = f"the kernels did not compile: {error!r}"
         else:
             # Numba leaves many lasting objects, and a collection that walks them stalls a round.

@@ -5,26 +5,24 @@ scheduler's choice. Any call that wants the array goes first.
 """
 
 import asyncio
-import logging
 from collections import OrderedDict
 from dataclasses import dataclass
 
 from bscontrol.control import documents
 from bscontrol.control.compilation import Kernels
 from bscontrol.control.errors import InvalidRequestError, NotNowError
-from bscontrol.control.radio import PreemptedError
+from bscontrol.control.radio import Choice, PreemptedError
 from bscontrol.control.roster import GroupBeam
 from bscontrol.control.trainer import Order, Trained, Trainer
 from bscontrol.models import Beam, GroupRequest, RoundUser, ServingBeam
 from bscontrol.plans.plan import Plan, TaskError
 from bscontrol.plans.tracking import Tracker, Update
 from hw_drivers.array import Array
+from hw_drivers.background import faults, keep_running
 from hw_drivers.driver import DriverError
 
 _TRAILS_KEPT = 32
 _PAUSE_AFTER_FAILURE_S = 1.0
-
-log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -55,7 +53,7 @@ class Follower:
         self._task: asyncio.Task[None] | None = None
 
     def start(self) -> None:
-        self._task = asyncio.create_task(self._follow(), name=f"follower of {self._trainer.cell}")
+        self._task = keep_running("tracking", self._follow)
 
     async def stop(self) -> None:
         if self._task is not None:
@@ -107,8 +105,8 @@ class Follower:
                 pass  # a caller came first, or the link's own events tell of it
             except (TaskError, InvalidRequestError):
                 due = loop.time() + _PAUSE_AFTER_FAILURE_S  # the journal has the cause
-            except Exception:
-                log.exception("tracking failed", extra={"cell": self._trainer.cell})
+            except Exception as error:
+                faults.note(f"tracking in cell {self._trainer.cell}", error)
                 self._trails.clear()
                 due = loop.time() + _PAUSE_AFTER_FAILURE_S
 
@@ -135,7 +133,7 @@ class Follower:
             # Noted first: should the apply fail, the trail no longer matches and is retrained.
             moved = documents.beam(task.array, update.codes)
             trail.codes = moved.codes
-            await self._radio.serve(update.codes, "tracking", beam.round, name)
+            await self._radio.serve(Choice(update.codes, "tracking", beam.round, name, task.users))
             trained = GroupBeam(beam=moved, round=beam.round, users=list(task.users or ()))
             self._trainer.roster.keep_beam(name, trained)
         return not update.retrain

@@ -59,8 +59,8 @@ class Inbox:
         return detail
 
     @contextmanager
-    def collecting(self, sweep: Sweep, part_size: int) -> Iterator[Collection]:
-        self._collection = collection = Collection(sweep, part_size)
+    def collecting(self, sweep: Sweep) -> Iterator[Collection]:
+        self._collection = collection = Collection(sweep)
         self._woken.clear()
         try:
             yield collection

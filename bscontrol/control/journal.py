@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from bscontrol.control.context import Context
 from bscontrol.models import Round, RoundUser
 from bscontrol.plans.recording import Recording
+from hw_drivers.background import survived
 from hw_drivers.limits import MAX_CELL_USERS
 
 log = logging.getLogger(__name__)
@@ -18,6 +19,7 @@ class Journal:
         self._context = context
         self._lost: OrderedDict[str, None] = OrderedDict()
 
+    @survived("the journal")
     def round(self, done: Round, recording: Recording) -> None:
         context, metrics = self._context, self._context.metrics
         context.store.record(done, recording)

@@ -12,6 +12,7 @@ from bscontrol.control.errors import NotFoundError
 from bscontrol.control.settings import CellSettings
 from bscontrol.store.database import Retention
 from bscontrol.store.store import Store
+from hw_drivers.background import faults
 from hw_drivers.driver import Driver
 
 
@@ -78,6 +79,9 @@ def _watch(context: Context) -> None:
     gauge("storage_ok", "1 while the file takes writes.").set_function(lambda: not store.problem)
     gauge("rounds_unrecorded", "Rounds that storage could not take.").set_function(
         lambda: store.rounds_dropped
+    )
+    gauge("background_faults", "Faults that background work survived.").set_function(
+        lambda: faults.count
     )
     gauge("event_readers", "Open event streams.").set_function(lambda: len(context.events.readers))
     gauge("tasks", "Tasks on the event loop.").set_function(lambda: len(asyncio.all_tasks()))

@@ -10,7 +10,7 @@ from typing import Literal
 from bscontrol.control import documents
 from bscontrol.control.calibration import Calibrations
 from bscontrol.control.journal import Journal
-from bscontrol.control.radio import PreemptedError, Radio
+from bscontrol.control.radio import Choice, PreemptedError, Radio
 from bscontrol.control.roster import GroupBeam, Roster
 from bscontrol.control.runner import Finished, Runner
 from bscontrol.control.settings import CellSettings
@@ -78,7 +78,10 @@ class Trainer:
             run = await self.runner.run(methods.plan(order.method, task), task, kind)
             designed = time.perf_counter()
             if order.apply and run.result.chosen is not None:
-                await self.radio.serve(run.result.chosen.codes, "round", self.last_id, order.group)
+                codes = run.result.chosen.codes
+                await self.radio.serve(
+                    Choice(codes, "round", self.last_id, order.group, order.users)
+                )
         except PreemptedError:
             self.last_id -= 1  # nobody has seen it
             raise

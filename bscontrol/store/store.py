@@ -20,6 +20,7 @@ from pydantic import BaseModel, ValidationError
 from bscontrol.models import Round
 from bscontrol.plans.recording import Recording
 from bscontrol.store.database import Changes, Contents, Database, Key, Retention
+from hw_drivers.background import faults, keep_running
 
 T = TypeVar("T")
 DocumentT = TypeVar("DocumentT", bound=BaseModel)
@@ -67,7 +68,7 @@ class Store:
             self._contents = await asyncio.wrap_future(self._thread.submit(self._database.load))
         except (sqlite3.Error, OSError) as error:
             self._abandon(error)
-        self._writer = asyncio.create_task(self._write_behind(), name="store")
+        self._writer = keep_running("storage", self._write_behind)
 
     async def close(self) -> None:
         if self._writer is not None:
@@ -141,6 +142,7 @@ class Store:
                 del self._changes[key]
 
     async def _write_behind(self) -> None:
+        self._has_backlog.set()  # a fault may have left some behind
         while True:
             await self._has_backlog.wait()
             self._has_backlog.clear()
@@ -179,6 +181,9 @@ class Store:
             self._report(f"{self._path}: {error}; free some space or check the disk")
         except (sqlite3.DatabaseError, ValueError) as error:
             self._abandon(error)
+        except Exception as error:  # ours, not the file's, so the next write may well succeed
+            faults.note("storage", error)
+            self._report(f"storage met {type(error).__name__}; see the log")
         raise StorageError(self.problem)
 
     def _abandon(self, cause: object) -> None:

@@ -12,6 +12,7 @@ from typing import Any, Protocol, TypeVar
 
 from hw_drivers import limits
 from hw_drivers.array import Array, Codes
+from hw_drivers.background import keep_running
 from hw_drivers.bridge.receivers import OnAir
 from hw_drivers.driver import (
     Board,
@@ -73,7 +74,7 @@ class AdapterDriver:
         except BaseException:
             await self.close()
             raise
-        self._watcher = asyncio.create_task(self._watch())
+        self._watcher = keep_running("the adapter's watcher", self._watch)
 
     async def sweep(self, sweep_id: int, beams: Codes) -> None:
         for beam in self._linked().checked(beams, dimensions=2):

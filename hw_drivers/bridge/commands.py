@@ -59,6 +59,7 @@ class Hello(Message):
     elements: Whole[Elements]
     bits: Whole[Bits]
     max_beams: Whole[Annotated[int, Field(ge=1)]]
+    beam_ms: float | None = Field(None, ge=0, le=60_000)
 
 
 def decode(frames: list[bytes], *, with_beams: bool = False) -> dict[str, Any]:

@@ -11,6 +11,8 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator
 
+from hw_drivers.background import survived
+
 _FORM = re.compile(
     r"(?P<side>[@>]?)(?P<address>ipc://[^\0]+|"
     r"tcp://(?P<host>\*|[\w.-]+|\[[\w:.%]+\]):(?P<port>\*|\d{1,5}))",
@@ -98,7 +100,7 @@ class Resolver:
                 await done.wait()
 
     def _look_up(self, loop: asyncio.AbstractEventLoop, done: asyncio.Event) -> None:
-        with contextlib.suppress(OSError, UnicodeError):
+        with survived("a name lookup"), contextlib.suppress(OSError, UnicodeError):
             found = socket.getaddrinfo(self._endpoint.host, None, type=socket.SOCK_STREAM)
             family, host = min((entry[0], str(entry[4][0])) for entry in found)  # IPv4 first
             host = f"[{host}]" if family == socket.AF_INET6 else host

@@ -14,12 +14,13 @@ Why a request that was given up never takes effect after a later one:
 import asyncio
 import contextlib
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import zmq
 
 from hw_drivers.array import Array
+from hw_drivers.background import keep_running
 from hw_drivers.bridge import commands
 from hw_drivers.bridge.commands import Hello, Reply
 from hw_drivers.bridge.endpoints import Endpoint
@@ -80,7 +81,7 @@ class Link:
             zmq.DEALER, endpoint, self._on_reply, server_key=server_key, options=options
         )
         self._connection.on_lost = self._on_lost
-        self._task = asyncio.create_task(self._keep_up())
+        self._task = keep_running("a board's link", self._keep_up)
 
     async def turn(self) -> Board:
         """Wait until the line is free. Call `request` next, with no await in between."""
@@ -141,7 +142,7 @@ class Link:
         idle_for = self._loop.time() - self._heard_at
         if self.board and not self._pending and idle_for > _HEARTBEAT_SECONDS - _POLL_SECONDS:
             board = await self._hello()
-            if self.board and board != self.board:
+            if self.board and replace(board, beam_ms=self.board.beam_ms) != self.board:
                 self._drop(f"{self.name} describes another array now")
 
     async def _hello(self) -> Board:
@@ -153,7 +154,8 @@ class Link:
         except MessageError as error:
             raise self._broken("hello", error) from None
         fit = commands.beams_that_fit(Array(hello.elements, hello.bits))
-        return Board(hello.elements, hello.bits, min(hello.max_beams, fit), reply.boot)
+        max_beams = min(hello.max_beams, fit)
+        return Board(hello.elements, hello.bits, max_beams, reply.boot, beam_ms=hello.beam_ms)
 
     def _send(self, op: str, fields: bytes, beams: int) -> asyncio.Future[Answer]:
         self._id += 1
@@ -165,14 +167,16 @@ class Link:
             raise error
         patient_until = self._loop.time() + beams * self._timeout
         self._pending = _Request(
-            op, beams, self._loop.create_future(), self._timer(), patient_until
+            op, beams, self._loop.create_future(), self._timer(beams), patient_until
         )
         self._junk = ""
         self._idle.clear()
         return self._pending.answer
 
-    def _timer(self) -> asyncio.TimerHandle:
-        return self._loop.call_later(self._timeout, self._on_timeout)
+    def _timer(self, beams: int) -> asyncio.TimerHandle:
+        """The timeout counts from when the board says that its beams will have gone out."""
+        on_air = beams * (self.board.beam_ms or 0) / 1000 if self.board else 0
+        return self._loop.call_later(on_air + self._timeout, self._on_timeout)
 
     def _on_reply(self, frames: list[bytes]) -> None:
         if self._pending is None:
@@ -189,7 +193,7 @@ class Link:
         if fields.get("busy") is True and "ok" not in fields:
             if self._heard_at < self._pending.patient_until:
                 self._pending.timer.cancel()
-                self._pending.timer = self._timer()
+                self._pending.timer = self._timer(self._pending.beams)
             return
         try:
             reply = commands.validate(Reply, fields)

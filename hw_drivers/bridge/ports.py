@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import zmq
 
+from hw_drivers.background import faults
 from hw_drivers.bridge.endpoints import Endpoint, Resolver
 
 OnMessage = Callable[[list[bytes]], None]
@@ -110,9 +111,9 @@ class Port:
         self._next_turn = None
         try:
             self.read()
-        except Exception:
+        except Exception as error:
+            faults.note("a socket's reader", error)
             self._look_again()  # a fault in one callback must not leave the socket deaf
-            raise
 
 
 class Connection(Port):

@@ -13,6 +13,7 @@ from pydantic_core import to_json
 
 from hw_drivers import limits
 from hw_drivers.array import Array, Codes
+from hw_drivers.background import keep_running
 from hw_drivers.bridge import commands
 from hw_drivers.bridge.commands import Request
 from hw_drivers.bridge.messages import MessageError, encode_report, one_line
@@ -68,7 +69,7 @@ class Bridge:
         except BaseException:
             await self._sockets.close()
             raise
-        self._worker = asyncio.create_task(self._work())
+        self._worker = keep_running("the bridge", self._work)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -155,7 +156,7 @@ class Bridge:
             "bits": board.bits,
             "max_beams": min(board.max_beams, fit),
             "holding": None if held is None else held.tolist(),
-        }
+        } | ({} if board.beam_ms is None else {"beam_ms": board.beam_ms})
 
     async def _sweep(self, board: Board, envelope: Envelope, request: Request) -> dict[str, Any]:
         if request.sweep is None or (request.beams is None and request.table is None):

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 import zmq
 from zmq.utils import z85
 
+from hw_drivers.background import keep_running
 from hw_drivers.bridge.curve import Keys
 from hw_drivers.bridge.endpoints import Endpoint
 from hw_drivers.bridge.ports import Connection, OnMessage, Port
@@ -74,7 +75,7 @@ class Sockets:
                 socket.bind(endpoint.literal or endpoint.address)
             else:
                 connection.redial()
-                self._tasks.append(asyncio.create_task(connection.stay_connected()))
+                self._tasks.append(keep_running("a socket's dialler", connection.stay_connected))
         except zmq.ZMQError as error:
             verb = "bind" if endpoint.binds else "connect to"
             cause = zmq.strerror(error.errno or 0)

@@ -70,6 +70,8 @@ class WiredDriver:
         except ValueError as error:
             self.unlinked(str(error))
             return
+        if self._receivers or self._wiring.settle_ms:
+            board = replace(board, beam_ms=None)  # the board's own figure leaves out these waits
         if self._receivers:
             self._board = replace(board, reports_inline=not self._settings.on_air)
         else:

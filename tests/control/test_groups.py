@@ -53,6 +53,19 @@ async def test_a_beam_trained_for_other_members_is_not_activated(tmp_path):
             await lab.cell.activate("g")
 
 
+async def test_a_group_is_not_active_on_a_beam_for_other_users(tmp_path):
+    async with rig(tmp_path) as lab:
+        await trained_group(lab, "g", "ab")
+        assert (await lab.cell.put_group("g", GroupRequest(users=["b", "a"]))).active
+        assert not (await lab.cell.put_group("g", GroupRequest(users=["c"]))).active
+        await lab.cell.train(RoundRequest(group="g", apply=False))
+        assert not lab.cell.group("g").active
+    async with rig(tmp_path) as lab:
+        assert not lab.cell.group("g").active
+        await lab.cell.activate("g")
+        assert lab.cell.group("g").active
+
+
 async def test_deleting_a_group_leaves_its_beam_on_the_array(tmp_path):
     async with rig(tmp_path) as lab:
         done = await trained_group(lab, "g", "ab")

@@ -13,6 +13,7 @@ from bscontrol.api.parameters import site_of
 from bscontrol.api.routes import new_router
 from bscontrol.control.errors import NotNowError
 from bscontrol.models import Health
+from hw_drivers.background import faults
 
 router = new_router("health")
 
@@ -30,7 +31,8 @@ class _Snapshot:
 @router.get("/healthz")
 async def health(request: Request) -> Health:
     """The process is alive, and its event loop turns."""
-    return Health(storage_problem=site_of(request).context.store.problem)
+    storage = site_of(request).context.store.problem
+    return Health(storage_problem=storage, background_faults=faults.recent())
 
 
 @router.get("/readyz")
