@@ -23,7 +23,7 @@ def covariance_bound(factors: Complexes, powers: Floats) -> float:
     used = rows.any(axis=1)
     rows, owners = rows[used], np.repeat(np.arange(users), rank)[used]
     if len(rows) < elements:  # only the space that they span matters
-        rows = np.linalg.qr(rows.T, mode="r").T
+        rows = np.asarray(np.linalg.qr(rows.T, mode="r")).T
 
     # Each user now has a power of 1, and needs less of it the stronger it was.
     need = np.maximum(powers.min() / powers, 1e-300)
@@ -95,7 +95,7 @@ def _rough_prices(rows: Complexes, owners: np.ndarray, need: Floats) -> Floats:
         prices = prices * np.clip(fair / (served + 1e-30), 0.25, 4) ** 0.25
         prices = np.maximum(prices / prices.sum(), 1e-6 * need)
         mean += step**2 * prices  # they swing about the answer
-    return mean / mean.sum()
+    return mean
 
 
 def _mix(rows: Complexes, weights: Floats) -> Complexes:

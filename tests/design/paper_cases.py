@@ -3,9 +3,9 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from bscontrol.design.objective import snrs
+from bscontrol.design.objective import snrs, stack_factors
 from hw_drivers.array import Array
-from hw_drivers.sim.channels import paper_channels
+from hw_drivers.sim.channels import complex_normal, paper_channels
 
 seeds = st.integers(0, 2**32 - 1)
 linear_arrays = st.builds(Array, st.integers(2, 70), st.integers(1, 10))
@@ -21,6 +21,20 @@ arrays = linear_arrays | planar_arrays
 def groups(array, users, count, seed=0):
     rng = np.random.default_rng(seed)
     return [paper_channels(array, users, rng).channels for _ in range(count)]
+
+
+def spread_users(array, users, rank, rng):
+    """Each has up to `rank` paths that add in power."""
+    ranks = [rank, *rng.integers(1, rank + 1, users - 1)]
+    return stack_factors(
+        [complex_normal(rng, (r, 1)) * array.steering(rng.uniform(-1, 1, r)) for r in ranks]
+    )
+
+
+def clustered_users(array, users, lobes, rng):
+    """Single paths within 10 dB of each other, each near one of a few directions."""
+    directions = rng.choice(rng.uniform(-1, 1, lobes), users) + rng.normal(0, 0.006, users)
+    return array.steering(directions) * 10 ** (rng.uniform(-5, 5, (users, 1)) / 20)
 
 
 def least_snr(array, channels, codes):

@@ -10,18 +10,9 @@ from hypothesis import strategies as st
 from bscontrol.design import covariance_bound
 from bscontrol.design.bound import snr_bound
 from bscontrol.design.maxmin import design_maxmin
-from bscontrol.design.objective import snrs, stack_factors
+from bscontrol.design.objective import snrs
 from hw_drivers.array import Array
-from hw_drivers.sim.channels import complex_normal
-from tests.design.paper_cases import arrays, assert_valid, groups, least_snr, seeds
-
-
-def spread_users(array, users, rank, rng):
-    """Each has up to `rank` paths that add in power."""
-    ranks = [rank, *rng.integers(1, rank + 1, users - 1)]
-    return stack_factors(
-        [complex_normal(rng, (r, 1)) * array.steering(rng.uniform(-1, 1, r)) for r in ranks]
-    )
+from tests.design.paper_cases import arrays, assert_valid, groups, least_snr, seeds, spread_users
 
 
 def covariances(factors):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bscontrol.design import maxmin
+from bscontrol.design import ascent, maxmin
 from bscontrol.design.bound import snr_bound
 from bscontrol.design.maxmin import design_maxmin
 from bscontrol.lab.speed.kernel_targets import SMALL_CASES, exhaustive_gap_db, quality_verdicts
@@ -20,22 +20,24 @@ def gap_db(array, channels):
 def test_a_step_is_the_fixed_point_equation():
     rng = np.random.default_rng(0)
     channels, weights = complex_normal(rng, (4, 37)), rng.random(4)
-    aims = weights * np.exp(2j * np.pi * rng.random(4))
-    state = np.zeros((7, 4), np.float32)
-    state[[maxmin._WEIGHT, maxmin._AIM_RE, maxmin._AIM_IM]] = weights, aims.real, aims.imag
+    aims = np.exp(2j * np.pi * rng.random(4))
+    state, owners = np.empty((ascent.STATE_ROWS, 4), np.float32), np.arange(5, dtype=np.uintp)
+    state[[ascent.AIM_RE, ascent.AIM_IM]] = aims.real, aims.imag
+    ascent.begin(state, owners, weights)
     split = np.array([channels.real, channels.imag], np.float32)
     beam, best = np.empty((2, 2, 37), np.float32)
-    firsts, momentum = np.arange(5, dtype=np.uintp), np.float32(0.7)
-    mean, least = maxmin._iterate(split, firsts, 1, momentum, state, beam, best, np.float32(-1))
+    mean, least = ascent.ascend(split, owners, 1, np.float32(0), state, beam, best, np.float32(-1))
 
-    expected = np.exp(1j * np.angle(aims @ channels))
+    expected = np.exp(1j * np.angle(weights * aims @ channels))
     heard = channels.conj() @ expected
     assert best[0] + 1j * best[1] == pytest.approx(expected, abs=1e-4)
     assert least == pytest.approx(np.abs(heard).min(), rel=1e-4)
     assert mean == pytest.approx(np.average(np.abs(heard), weights=weights), rel=1e-4)
-    aimed = state[maxmin._AIM_RE] + 1j * state[maxmin._AIM_IM]
+    aimed = state[ascent.AIM_RE] + 1j * state[ascent.AIM_IM]
     assert np.angle(aimed / heard) == pytest.approx(0, abs=1e-4)
-    assert np.argsort(np.abs(aimed) / weights).tolist() == np.argsort(-np.abs(heard)).tolist()
+    assert (
+        np.argsort(state[ascent.WEIGHT] / weights).tolist() == np.argsort(-np.abs(heard)).tolist()
+    )
 
 
 def test_the_arctangent_is_finer_than_ten_bits():
@@ -104,6 +106,12 @@ def test_a_far_weaker_user_gets_nearly_the_whole_array(ratio):
         directions = np.random.default_rng(seed).uniform(-1, 1, 3)
         channels = array.steering(directions) * np.array([[ratio], [1], [ratio]])
         assert least_snr(array, channels, design_maxmin(array, channels)) > 0.96 * 64
+
+
+def test_two_lobes_are_levelled():
+    array, rng = Array(64, 6), np.random.default_rng(0)
+    pairs = array.steering(rng.uniform(-1, 1, (100, 2))) * rng.uniform(1, 2, (100, 2, 1))
+    assert max(gap_db(array, channels) for channels in pairs) < 1.15
 
 
 def test_a_channel_of_zeros_costs_the_others_nothing():
