@@ -9,7 +9,10 @@ from hw_drivers import limits
 
 Method = Literal["auto", "subarray", "multipath", "blind"]
 BeamSource = Literal["round", "activate", "manual", "tracking"]
-EventType = Literal["round", "beam", "snr", "user_lost", "user_back", "link_up", "link_down"]
+# Only a reader who sends Last-Event-ID can meet `missed`, which older clients would refuse.
+EventType = Literal[
+    "round", "beam", "snr", "user_lost", "user_back", "link_up", "link_down", "missed"
+]
 
 _MOST_FIELDS = 32
 
@@ -239,6 +242,7 @@ class Group(BaseModel):
     beam: Beam | None = Field(None, description="The last beam trained for these users.")
     round: int | None = None
     active: bool = Field(False, description="The serving beam is the group's, for these users.")
+    etag: str | None = Field(None, description="For If-Match. Of `users`, `method` and `track`.")
 
 
 class UserRequest(Request):
@@ -253,6 +257,7 @@ class User(BaseModel):
     noise_dbm: float | None = None
     offset_db: float = 0.0
     last_heard_at: datetime | None = None
+    etag: str | None = Field(None, description="For If-Match. Of the settings.")
 
 
 class Link(BaseModel):
@@ -408,6 +413,7 @@ class Event(BaseModel):
     type: EventType
     cell: str
     data: dict[str, Any]
+    id: int | None = _if_any("From the stream's `id` line, which is not part of `data`.")
 
 
 class Health(BaseModel):

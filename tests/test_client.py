@@ -1,3 +1,4 @@
+import asyncio
 import shutil
 import socket
 import subprocess
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 from bscontrol import models
-from bscontrol.client import Client, ClientError, ServiceError
+from bscontrol.client import AsyncCell, AsyncClient, Cell, Client, ClientError, ServiceError
 from tests.processes import Service, cell_table, eventually, free_port
 
 TOKEN = "a-token-for-tests"
@@ -92,6 +93,66 @@ def test_events_after_subscribing_are_not_missed(client, cell):
         trained = cell.train(["ue-1", "gone\u2028away"])
         event = next(event for event in events if event.type == "round")
     assert models.Round.model_validate(event.data) == trained
+
+
+def test_retries_tags_members_and_resumed_events(client, cell):
+    made = cell.set_group("shared", ["ue-1"], if_absent=True)
+    joined = cell.join("shared", "a/users/b", if_match=made.etag)
+    user = cell.set_user("ue-2", offset_db=1)
+    cell.delete_user("ue-2", if_match=user.etag)
+    for stale in (
+        partial(cell.set_group, "shared", ["ue-2"], if_absent=True),
+        partial(cell.set_group, "shared", ["ue-2"], if_match=made.etag),
+        partial(cell.leave, "shared", "ue-1", if_match=made.etag),
+        partial(cell.delete_group, "shared", if_match=made.etag),
+        partial(cell.set_user, "ue-2", if_match=user.etag),
+    ):
+        with pytest.raises(ServiceError, match="HTTP 412"):
+            stale()
+    assert cell.leave("shared", "a/users/b", if_match=joined.etag) == made
+
+    with client.events() as events:
+        done = cell.train(group="shared", idempotency_key="first")
+        seen = next(events)
+    assert cell.train(group="shared", idempotency_key="first") == done
+    cell.train()
+    assert cell.rounds(group="shared").rounds == [done]
+    with client.events(last_event_id=seen.id) as events:
+        assert next(events).data["id"] == done.id
+    with client.events(last_event_id=0) as events:
+        assert next(events).type == "missed"
+    cell.delete_group("shared")
+    with pytest.raises(ValueError, match="Idempotency-Key is printable ASCII"):
+        cell.train(idempotency_key="two\nlines")
+
+
+@pytest.mark.parametrize(("blocking", "awaiting"), [(Client, AsyncClient), (Cell, AsyncCell)])
+def test_the_twins_have_the_same_calls(blocking, awaiting):
+    blocking, awaiting = ({n for n in dir(kind) if n[0] != "_"} for kind in (blocking, awaiting))
+    assert blocking == awaiting
+
+
+async def test_the_async_client(secured, client):
+    async with AsyncClient(secured[0], token=TOKEN, verify=secured[1]) as twin:
+        assert await twin.ready()
+        cell = await twin.cell()
+        async with twin.events("lab") as events:
+            one, same = await asyncio.gather(*(cell.train(idempotency_key="twin") for _ in "12"))
+            beam = await anext(events)
+        assert one == same
+        assert beam.data["codes"] == (await cell.beam()).codes == one.beam.codes
+        async with twin.events(last_event_id=beam.id) as events:
+            assert (await anext(events)).data["id"] == one.id
+        assert await cell.clear_calibration() is None
+        with pytest.raises(ServiceError, match="no group"):
+            await cell.activate("absent")
+        with pytest.raises(ServiceError, match="no cell"):
+            async with twin.events("absent"):
+                pass
+    async with AsyncClient(f"127.0.0.1:{free_port()}") as absent:
+        assert not await absent.ready()
+        with pytest.raises(ClientError, match="is `bscontrol serve` running"):
+            await absent.cells()
 
 
 def test_calibration_and_diagnosis(cell):

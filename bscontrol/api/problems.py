@@ -11,6 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from bscontrol.api.bodies import NotJsonError
+from bscontrol.api.verbs import allowed
 from bscontrol.control import errors
 from bscontrol.models import Problem
 from bscontrol.plans.plan import TaskError
@@ -26,6 +27,7 @@ _STATUS: dict[type[Exception], int] = {
     ClientDisconnect: 400,
     errors.NotFoundError: 404,
     errors.ConflictError: 409,
+    errors.ChangedMeanwhileError: 412,
     errors.InvalidRequestError: 422,
     TaskError: 422,
     errors.QueueFullError: 429,
@@ -35,6 +37,7 @@ _STATUS: dict[type[Exception], int] = {
     BoardTimeoutError: 504,
     DriverError: 502,
 }
+REFUSALS = tuple(_STATUS)
 
 
 def problem(
@@ -48,13 +51,13 @@ def problem(
 
 def answer_with_problems(app: FastAPI) -> None:
     for kind in _STATUS:
-        app.add_exception_handler(kind, _refusal)
+        app.add_exception_handler(kind, refusal)
     app.exception_handler(RequestValidationError)(_invalid)
     app.exception_handler(HTTPException)(_http)
     app.add_exception_handler(Exception, _unexpected)
 
 
-async def _refusal(request: Request, error: Exception) -> Response:
+async def refusal(request: Request, error: Exception) -> Response:
     status = next(_STATUS[kind] for kind in type(error).__mro__ if kind in _STATUS)
     if isinstance(error, errors.NobodyServedError):
         return problem(status, str(error), round=error.round)
@@ -79,9 +82,10 @@ async def _http(request: Request, error: HTTPException) -> Response:
     hints = {
         400: "the body is not valid JSON; send UTF-8, with ordinary numbers and nesting",
         404: "there is no such route; /docs lists them",
-        405: f"this route does not take {request.method}; /docs lists what it takes",
+        405: f"this route does not take {request.method}; its Allow header lists what it takes",
     }
-    return problem(error.status_code, hints.get(error.status_code, error.detail), error.headers)
+    headers = {"Allow": allowed(request)} if error.status_code == 405 else error.headers
+    return problem(error.status_code, hints.get(error.status_code, error.detail), headers)
 
 
 async def _unexpected(request: Request, error: Exception) -> Response:

@@ -7,6 +7,7 @@ from fastapi.openapi.utils import get_openapi
 
 from bscontrol.api import problems
 from bscontrol.models import DesignRequest
+from hw_drivers.bridge.messages import ReportMessage
 
 _REFUSALS = {
     "4XX": "The request must change; `detail` says how.",
@@ -23,9 +24,10 @@ def describe(app: FastAPI) -> dict[str, Any]:
         for operation in operations.values():
             for status, description in _REFUSALS.items():
                 operation["responses"][status] = {"description": description, "content": content}
-    # The one body that FastAPI is not told of.
-    design = DesignRequest.model_json_schema(ref_template="#/components/schemas/{model}")
-    models = design.pop("$defs") | {"DesignRequest": design} | schema["components"]["schemas"]
+    models = schema["components"]["schemas"]
+    for body in (DesignRequest, ReportMessage):  # their routes read them without FastAPI
+        described = body.model_json_schema(ref_template="#/components/schemas/{model}")
+        models = described.pop("$defs", {}) | {body.__name__: described} | models
     schema["components"]["schemas"] = dict(sorted(models.items()))
     schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     schema["security"] = [{}, {"token": []}]

@@ -8,6 +8,8 @@ Invariants:
 - No round waits for storage, for an event reader, or for another cell.
 """
 
+import asyncio
+
 import numpy as np
 
 from bscontrol import models
@@ -27,6 +29,7 @@ from bscontrol.control.radio import Choice, Radio
 from bscontrol.control.roster import Roster
 from bscontrol.control.runner import Runner
 from bscontrol.control.settings import CellSettings
+from bscontrol.control.tags import ALWAYS, Precondition, tag_of
 from bscontrol.control.trainer import Order, Trainer
 from bscontrol.plans.calibration import calibrate
 from bscontrol.plans.diagnosis import diagnose
@@ -105,8 +108,10 @@ class Cell:
         self._follower.wake()
         return trained.round
 
-    async def rounds(self, before: int | None, limit: int) -> models.RoundPage:
-        rounds = await self._context.store.rounds(self.name, before, limit + 1)
+    async def rounds(
+        self, before: int | None, limit: int, group: str | None = None
+    ) -> models.RoundPage:
+        rounds = await self._context.store.rounds(self.name, before, limit + 1, group)
         more = len(rounds) > limit
         return models.RoundPage(
             rounds=rounds[:limit], next_before=rounds[limit - 1].id if more else None
@@ -166,20 +171,31 @@ class Cell:
             beam=trained and trained.beam,
             round=trained and trained.round,
             active=self._is_active(name),
+            etag=tag_of(group),
         )
 
-    async def put_group(self, name: str, group: models.GroupRequest) -> models.Group:
-        await self.roster.put_group(name, group)
-        self.radio.group_changed(name)
-        self._follower.wake()
-        return self.group(name)
+    async def put_group(
+        self, name: str, group: models.GroupRequest, condition: Precondition = ALWAYS
+    ) -> models.Group:
+        await self.roster.put_group(name, group, condition)
+        return self._changed(name)
 
-    async def delete_group(self, name: str) -> None:
-        await self.roster.delete_group(name)
+    async def join(self, name: str, user: str, condition: Precondition = ALWAYS) -> models.Group:
+        await self.roster.join(name, user, condition)
+        return self._changed(name)
+
+    async def leave(self, name: str, user: str, condition: Precondition = ALWAYS) -> models.Group:
+        await self.roster.leave(name, user, condition)
+        return self._changed(name)
+
+    async def delete_group(self, name: str, condition: Precondition = ALWAYS) -> None:
+        await self.roster.delete_group(name, condition)
         self.radio.group_changed(name)
 
-    async def put_user(self, name: str, settings: models.UserRequest | None) -> None:
-        await self.roster.put_user(name, settings)
+    async def put_user(
+        self, name: str, settings: models.UserRequest | None, condition: Precondition = ALWAYS
+    ) -> None:
+        await self.roster.put_user(name, settings, condition)
 
     def calibration(self) -> models.Calibration:
         current = self._calibrations.current(self.radio.link.boot)
@@ -198,7 +214,9 @@ class Cell:
             except TaskError as error:
                 raise TaskError(f"{error}{self._complaints()}") from None
             measured = calibration.describe(run.result, run.recording.probes, boot)
-            await self.set_calibration(measured)  # within the turn, so that the next one uses it
+            # Within the turn, so that the next one uses it. A caller who hangs up now must not
+            # leave the disk with another calibration than the cell.
+            await asyncio.shield(self.set_calibration(measured))
         return measured
 
     async def set_calibration(self, measured: models.Calibration | None) -> None:
@@ -216,6 +234,11 @@ class Cell:
             findings = [link_finding(error)]
         healthy = all(finding.status != "problem" for finding in findings)
         return models.Diagnosis(ok=healthy, findings=findings)
+
+    def _changed(self, name: str) -> models.Group:
+        self.radio.group_changed(name)
+        self._follower.wake()
+        return self.group(name)
 
     def _is_active(self, name: str) -> bool:
         """A beam keeps its group's name when the members change, so that tracking retrains it."""

@@ -20,7 +20,7 @@ _SWEEPS_PER_RUN = 2**32
 class Context:
     store: Store
     kernels: Kernels = field(default_factory=Kernels)
-    events: Events = field(default_factory=Events)
+    events: Events = field(init=False)
     metrics: Metrics = field(default_factory=Metrics)
     sweep_ids: Iterator[int] = field(init=False)
 
@@ -31,3 +31,4 @@ class Context:
         first = max(time.time_ns() // 1000, reserved.root if reserved else 0)
         self.store.save(Key("", "sweep_ids"), RootModel[int](first + _SWEEPS_PER_RUN))
         self.sweep_ids = itertools.count(first)
+        self.events = Events(first)

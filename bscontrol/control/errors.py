@@ -21,6 +21,10 @@ class NobodyServedError(ConflictError):
         self.round = failed
 
 
+class ChangedMeanwhileError(Exception):
+    """The caller's precondition does not hold."""
+
+
 class QueueFullError(Exception):
     pass
 

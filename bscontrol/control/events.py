@@ -1,4 +1,7 @@
-"""Events for any number of readers. Publishing never waits: a slow reader is cut off."""
+"""Events for any number of readers. Publishing never waits: a slow reader is cut off.
+
+The latest are kept, so that a reader who comes back gets those in between, or is told `missed`.
+"""
 
 import asyncio
 from collections import deque
@@ -15,16 +18,21 @@ from bscontrol.models import EventType
 MAX_READERS = 64
 MAX_BACKLOG = 1024
 MAX_BACKLOG_BYTES = 2 * 2**20
+MAX_KEPT = 4 * MAX_BACKLOG  # so that a reader who was cut off has time to come back
+MAX_KEPT_BYTES = 4 * MAX_BACKLOG_BYTES
 
 
 class Published(NamedTuple):
+    id: int
+    cell: str
     type: EventType
     json: bytes  # a models.Event
 
 
 class Reader:
-    def __init__(self, cell: str | None) -> None:
+    def __init__(self, cell: str | None, earlier: list[Published]) -> None:
         self.cell = cell
+        self._earlier = earlier
         self._backlog: deque[Published] = deque()
         self._backlog_bytes = 0
         self._news = asyncio.Event()
@@ -32,6 +40,9 @@ class Reader:
 
     async def take(self) -> list[Published]:
         """Wait for events. None at all means the end of the stream."""
+        if self._earlier:
+            events, self._earlier = self._earlier, []
+            return events
         while not (self._backlog or self._ended):
             self._news.clear()
             await self._news.wait()
@@ -55,14 +66,19 @@ class Reader:
 
 
 class Events:
-    def __init__(self) -> None:
+    def __init__(self, start: int = 0) -> None:
+        """Ids count on from `start`, which must lie above those of every earlier run."""
         self.readers: set[Reader] = set()
+        self._start = self._last_id = start
+        self._kept: deque[Published] = deque()
+        self._kept_bytes = 0
+        self._forgotten: dict[str | None, int] = {}  # the latest id, of each cell and of any
 
     @contextmanager
-    def subscribe(self, cell: str | None = None) -> Iterator[Reader]:
+    def subscribe(self, cell: str | None = None, after: str | None = None) -> Iterator[Reader]:
         if len(self.readers) >= MAX_READERS:
             raise QueueFullError(f"at most {MAX_READERS} event streams may be open; close one")
-        reader = Reader(cell)
+        reader = Reader(cell, [] if after is None else self._since(cell, after))
         self.readers.add(reader)
         try:
             yield reader
@@ -70,12 +86,28 @@ class Events:
             self.readers.remove(reader)
 
     def publish(self, cell: str, kind: EventType, data: BaseModel | dict[str, object]) -> None:
-        readers = [reader for reader in self.readers if reader.cell in (None, cell)]
-        if readers:
-            event = Published(kind, to_json({"type": kind, "cell": cell, "data": data}))
-            for reader in readers:
+        self._last_id += 1
+        event = self._event(cell, kind, data)
+        self._kept.append(event)
+        self._kept_bytes += len(event.json)
+        while len(self._kept) > MAX_KEPT or self._kept_bytes > MAX_KEPT_BYTES:
+            oldest = self._kept.popleft()
+            self._kept_bytes -= len(oldest.json)
+            self._forgotten[oldest.cell] = self._forgotten[None] = oldest.id
+        for reader in self.readers:
+            if reader.cell in (None, cell):
                 reader.offer(event)
 
     def close(self) -> None:
         for reader in self.readers:
             reader.end()
+
+    def _since(self, cell: str | None, after: str) -> list[Published]:
+        seen = int(after) if after.isdecimal() and len(after) < 20 else -1
+        if not self._forgotten.get(cell, self._start) <= seen <= self._last_id:
+            return [self._event(cell or "", "missed", {})]
+        return [event for event in self._kept if event.id > seen and cell in (None, event.cell)]
+
+    def _event(self, cell: str, kind: EventType, data: object) -> Published:
+        document = to_json({"type": kind, "cell": cell, "data": data})
+        return Published(self._last_id, cell, kind, document)

@@ -6,6 +6,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from bscontrol.control.collection import Collection, UnusableReportError
 from bscontrol.control.metrics import Metrics
@@ -64,6 +65,9 @@ class Inbox:
         self._woken.clear()
         try:
             yield collection
+        except BaseException:
+            sweep = replace(sweep, users=())  # given up, so a late report is nobody's fault
+            raise
         finally:
             self._collection = None
             self._ended.append((collection.sweep_ids, sweep))

@@ -9,10 +9,11 @@ from datetime import UTC, datetime
 from pydantic import BaseModel
 
 from bscontrol.control.errors import ConflictError, NotFoundError
+from bscontrol.control.tags import Precondition, tag_of
 from bscontrol.models import Beam, GroupRequest, User, UserRequest
 from bscontrol.store.database import Key
 from bscontrol.store.store import Store
-from hw_drivers.limits import MAX_CELL_USERS, MAX_GROUPS
+from hw_drivers.limits import MAX_CELL_USERS, MAX_GROUP_USERS, MAX_GROUPS
 
 
 class GroupBeam(BaseModel):
@@ -50,11 +51,12 @@ class Roster:
             raise NotFoundError(
                 f"cell {self._cell} knows no user {name!r}; PUT its settings, or run a round"
             )
-        heard = self.heard.get(name)
+        heard, settings = self.heard.get(name), self.settings.get(name, UserRequest())
         return User(
             id=name,
             last_heard_at=None if heard is None else datetime.fromtimestamp(heard, UTC),
-            **self.settings.get(name, UserRequest()).model_dump(),
+            etag=tag_of(settings),
+            **settings.model_dump(),
         )
 
     def users(self) -> Iterator[User]:
@@ -62,9 +64,13 @@ class Roster:
         names = sorted(self._mentions.keys() | self.heard.keys())
         return (self.user(name) for name in names if self._knows(name))
 
-    async def put_user(self, name: str, settings: UserRequest | None) -> None:
+    async def put_user(
+        self, name: str, settings: UserRequest | None, condition: Precondition
+    ) -> None:
         """Set a user's settings, or with None remove them."""
         async with self._changing:
+            current = self.settings.get(name, UserRequest()) if self._knows(name) else None
+            condition.check(f"user {name!r}", current)
             mentions = self._mentions_after(
                 [name] if name in self.settings else [], [name] if settings else []
             )
@@ -80,19 +86,34 @@ class Roster:
             raise NotFoundError(f"cell {self._cell} has no group {name!r}; create it with PUT")
         return self.groups[name]
 
-    async def put_group(self, name: str, group: GroupRequest) -> None:
+    async def put_group(self, name: str, group: GroupRequest, condition: Precondition) -> None:
         async with self._changing:
-            old = self.groups.get(name)
-            if old is None and len(self.groups) >= MAX_GROUPS:
+            condition.check(f"group {name!r}", self.groups.get(name))
+            if name not in self.groups and len(self.groups) >= MAX_GROUPS:
                 raise ConflictError(f"a cell keeps at most {MAX_GROUPS} groups; delete one first")
-            mentions = self._mentions_after(old.users if old else [], group.users)
-            await self._store.commit({Key(self._cell, "group", name): group})
-            self._mentions = mentions
-            self.groups[name] = group
+            await self._keep_group(name, group)
 
-    async def delete_group(self, name: str) -> None:
+    async def join(self, name: str, user: str, condition: Precondition) -> None:
         async with self._changing:
-            mentions = self._mentions_after(self.group(name).users, [])
+            group = self._group_if(name, condition)
+            if user in group.users:
+                return
+            if len(group.users) >= MAX_GROUP_USERS:
+                raise ConflictError(f"a group has at most {MAX_GROUP_USERS} users; start another")
+            await self._keep_group(name, group.model_copy(update={"users": [*group.users, user]}))
+
+    async def leave(self, name: str, user: str, condition: Precondition) -> None:
+        async with self._changing:
+            group = self._group_if(name, condition)
+            if user not in group.users:
+                raise NotFoundError(f"group {name!r} has no member {user!r}")
+            if not (rest := [member for member in group.users if member != user]):
+                raise ConflictError(f"{user!r} is the last member of {name!r}; delete the group")
+            await self._keep_group(name, group.model_copy(update={"users": rest}))
+
+    async def delete_group(self, name: str, condition: Precondition) -> None:
+        async with self._changing:
+            mentions = self._mentions_after(self._group_if(name, condition).users, [])
             beam_key = Key(self._cell, "group_beam", name)
             await self._store.commit({Key(self._cell, "group", name): None, beam_key: None})
             self._mentions = mentions
@@ -111,6 +132,18 @@ class Roster:
         if self.has_members(name, trained.users):
             self._beams[name] = trained
             self._store.save(Key(self._cell, "group_beam", name), trained)
+
+    def _group_if(self, name: str, condition: Precondition) -> GroupRequest:
+        group = self.group(name)
+        condition.check(f"group {name!r}", group)
+        return group
+
+    async def _keep_group(self, name: str, group: GroupRequest) -> None:
+        old = self.groups.get(name)
+        mentions = self._mentions_after(old.users if old else [], group.users)
+        await self._store.commit({Key(self._cell, "group", name): group})
+        self._mentions = mentions
+        self.groups[name] = group
 
     def _knows(self, name: str) -> bool:
         return name in self._mentions or name in self.heard

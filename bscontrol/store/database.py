@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pydantic import BaseModel
+from pydantic_core import to_json
 
 from bscontrol.models import Round
 from bscontrol.plans.recording import Recording
@@ -91,11 +92,13 @@ class Database:
             for summary, recording in rounds:
                 self._add_round(connection, summary, recording)
 
-    def rounds(self, cell: str, before: int | None, limit: int) -> list[Round]:
+    def rounds(self, cell: str, before: int | None, limit: int, group: str | None) -> list[Round]:
+        # As the summary spells it. No name can imitate this, since its quotes would be escaped.
+        mention = "" if group is None else f',"group":{to_json(group).decode()},'
         rows = self._open().execute(
             "SELECT summary FROM rounds WHERE cell = ? AND id < coalesce(?, 1e19)"
-            " ORDER BY id DESC LIMIT ?",
-            (cell, before, limit),
+            " AND instr(summary, ?) ORDER BY id DESC LIMIT ?",
+            (cell, before, mention, limit),
         )
         return [Round.model_validate_json(summary) for (summary,) in rows]
 

@@ -129,8 +129,10 @@ class Store:
                 raise
             self._forget(changes)
 
-    async def rounds(self, cell: str, before: int | None, limit: int) -> list[Round]:
-        return await self._read(lambda: self._database.rounds(cell, before, limit))
+    async def rounds(
+        self, cell: str, before: int | None, limit: int, group: str | None = None
+    ) -> list[Round]:
+        return await self._read(lambda: self._database.rounds(cell, before, limit, group))
 
     async def round(self, cell: str, round_id: int) -> tuple[Round, Recording] | None:
         return await self._read(lambda: self._database.round(cell, round_id))

@@ -55,7 +55,14 @@ class SimDriver:
             self.scene.draw_errors(np.random.default_rng(int(boot, 16)))
         self.codes = None
         array, max_beams = self._array, self.settings.max_beams
-        self._board = Board(array.elements, array.bits, max_beams, boot, reports_inline=True)
+        self._board = Board(
+            array.elements,
+            array.bits,
+            max_beams,
+            boot,
+            reports_inline=True,
+            beam_ms=self.settings.beam_ms,
+        )
         listener.linked(self._board)
 
     async def sweep(self, sweep_id: int, beams: Codes) -> None:

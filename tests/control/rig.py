@@ -81,7 +81,7 @@ class StagedBoard:
             raise self.faults.pop(name)
 
     def linked(self, board):
-        self._listener.linked(dataclasses.replace(board, reports_inline=False, beam_ms=0.0))
+        self._listener.linked(dataclasses.replace(board, reports_inline=False))
 
     def reported(self, report):
         for sent in self.tamper(report):

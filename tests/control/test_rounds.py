@@ -296,3 +296,18 @@ async def test_a_late_report_from_outside_the_round_is_no_fault(tmp_path):
             lab.cell.inbox.take(report)
         assert lab.cell.info().dropped_reports == {"stale": 2, "unawaited": 1}
         assert "'c'" not in str(lab.cell.inbox.complaints)
+
+
+async def test_a_late_report_of_a_cancelled_call_is_no_fault(tmp_path):
+    async with rig(tmp_path, report_timeout_ms=60_000) as lab:
+        sent = []
+        lab.board.tamper = lambda report: sent.append(report) or []
+        call = asyncio.create_task(lab.cell.train(RoundRequest()))
+        await lab.board.until(lambda: sent)
+        call.cancel()
+        await asyncio.wait([call])
+        lab.cell.inbox.take(sent[0])
+        assert (lab.cell.info().dropped_reports, lab.cell.inbox.complaints) == (
+            {"unawaited": 1},
+            {},
+        )

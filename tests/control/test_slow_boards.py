@@ -4,7 +4,6 @@ import asyncio
 import threading
 import time
 from contextlib import asynccontextmanager
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -192,11 +191,7 @@ async def test_the_timeout_allows_for_the_time_that_a_board_states(tmp_path):
 
 
 async def test_the_bridge_passes_a_boards_pace_on(tmp_path):
-    class Stating(StagedBoard):
-        def linked(self, board):
-            self._listener.linked(replace(board, beam_ms=2.5))
-
-    async with bridged_rig(tmp_path, Stating(SimCell())) as cell:
+    async with bridged_rig(tmp_path, StagedBoard(SimCell(beam_ms=2.5))) as cell:
         assert cell.radio.beam_ms == 2.5
 
 

@@ -1,16 +1,20 @@
 """Calibration and diagnosis."""
 
+from fastapi import Request
+
 from bscontrol.api.parameters import NamedCell
+from bscontrol.api.retries import RepeatableRoute, while_wanted
 from bscontrol.api.routes import new_router
 from bscontrol.models import Calibration, CalibrationRequest, Diagnosis, DiagnosisRequest
 
 router = new_router("board", "/v1/cells/{cell}")
+repeatable = new_router("board", "/v1/cells/{cell}", RepeatableRoute)
 
 
-@router.post("/calibration")
-async def calibrate(cell: NamedCell, body: CalibrationRequest) -> Calibration:
+@repeatable.post("/calibration")
+async def calibrate(request: Request, cell: NamedCell, body: CalibrationRequest) -> Calibration:
     """Measure each element's phase and gain error, store them, and use them in every method."""
-    return await cell.calibrate(body)
+    return await while_wanted(request, cell.calibrate(body))
 
 
 @router.get("/calibration")
@@ -23,7 +27,12 @@ async def clear_calibration(cell: NamedCell) -> None:
     await cell.set_calibration(None)
 
 
-@router.post("/diagnosis")
-async def diagnose(cell: NamedCell, body: DiagnosisRequest | None = None) -> Diagnosis:
+@repeatable.post("/diagnosis")
+async def diagnose(
+    request: Request, cell: NamedCell, body: DiagnosisRequest | None = None
+) -> Diagnosis:
     """Check the link and the feed. With a user at a known angle, check the wiring too."""
-    return await cell.diagnose(body or DiagnosisRequest())
+    return await while_wanted(request, cell.diagnose(body or DiagnosisRequest()))
+
+
+router.routes += repeatable.routes

@@ -4,10 +4,12 @@ from fastapi import Request, Response
 
 from bscontrol.api.answers import in_pieces
 from bscontrol.api.parameters import NamedCell, site_of
+from bscontrol.api.retries import RepeatableRoute
 from bscontrol.api.routes import new_router
 from bscontrol.models import BeamRequest, CellInfo, ServingBeam
 
 router = new_router("cells", "/v1/cells")
+repeatable = new_router("cells", "/v1/cells", RepeatableRoute)
 
 
 @router.get("", response_model=list[CellInfo])
@@ -27,7 +29,10 @@ async def get_beam(cell: NamedCell) -> ServingBeam:
     return cell.beam()
 
 
-@router.put("/{cell}/beam")
+@repeatable.put("/{cell}/beam")
 async def set_beam(cell: NamedCell, body: BeamRequest) -> ServingBeam:
     """Latch a beam of your own. Tracking stops until a group is activated or trained."""
     return await cell.set_beam(body)
+
+
+router.routes += repeatable.routes

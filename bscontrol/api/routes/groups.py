@@ -3,7 +3,7 @@
 from fastapi import Response
 
 from bscontrol.api.answers import in_pieces
-from bscontrol.api.parameters import GroupName, NamedCell
+from bscontrol.api.parameters import Condition, GroupName, NamedCell, tagged
 from bscontrol.api.routes import new_router
 from bscontrol.models import Group, GroupRequest
 
@@ -17,17 +17,19 @@ async def list_groups(cell: NamedCell) -> Response:
 
 
 @router.get("/{group:text}")
-async def get_group(cell: NamedCell, group: GroupName) -> Group:
-    return cell.group(group)
+async def get_group(cell: NamedCell, group: GroupName, response: Response) -> Group:
+    return tagged(response, cell.group(group))
 
 
 @router.put("/{group:text}")
-async def put_group(cell: NamedCell, group: GroupName, body: GroupRequest) -> Group:
+async def put_group(
+    cell: NamedCell, group: GroupName, body: GroupRequest, condition: Condition, response: Response
+) -> Group:
     """Create or replace a group. With `track`, it is followed while its beam is on the array."""
-    return await cell.put_group(group, body)
+    return tagged(response, await cell.put_group(group, body, condition))
 
 
 @router.delete("/{group:text}", status_code=204)
-async def delete_group(cell: NamedCell, group: GroupName) -> None:
+async def delete_group(cell: NamedCell, group: GroupName, condition: Condition) -> None:
     """If the group's beam is on the array, it stays there."""
-    await cell.delete_group(group)
+    await cell.delete_group(group, condition)

@@ -11,16 +11,16 @@ from bscontrol.api.parameters import NamedCell
 from bscontrol.api.routes import new_router
 from bscontrol.control.errors import InvalidRequestError
 from bscontrol.models import ReportReceipt
-from hw_drivers.bridge.messages import MessageError, ReportMessage, parse_report
+from hw_drivers.bridge.messages import MessageError, parse_report
 from hw_drivers.limits import MAX_PROBES
 
 router = new_router("rounds")
 
 _MAX_REPORTS = MAX_PROBES
 _TURN_S = 0.001
-_REPORT = ReportMessage.model_json_schema()
+_REPORT = {"$ref": "#/components/schemas/ReportMessage"}
 _SCHEMA = {"anyOf": [_REPORT, {"type": "array", "items": _REPORT, "maxItems": _MAX_REPORTS}]}
-_BODY = {"schema": _SCHEMA, "example": _REPORT["examples"][0]}
+_BODY = {"schema": _SCHEMA}
 
 _decoder = Decoder()
 

@@ -8,7 +8,7 @@ from fastapi import Depends, Path, Query, Request, Response
 from bscontrol.api.answers import in_pieces, letting_go
 from bscontrol.api.parameters import LARGEST_ID, NamedCell
 from bscontrol.api.routes import new_router
-from bscontrol.models import RoundPage, RoundRecord
+from bscontrol.models import Name, RoundPage, RoundRecord
 from bscontrol.offline import records
 
 router = new_router("rounds", "/v1/cells/{cell}/rounds")
@@ -25,9 +25,10 @@ async def list_rounds(
     cell: NamedCell,
     limit: Annotated[int, Query(ge=1, le=200)] = 50,
     before: Annotated[int, Query(ge=1, le=LARGEST_ID, description="A round's id.")] = LARGEST_ID,
+    group: Annotated[Name | None, Query(description="Only this group's.")] = None,
 ) -> Response:
     """Recorded rounds, newest first."""
-    page = await cell.rounds(before, limit)
+    page = await cell.rounds(before, limit, group)
     return in_pieces(dict(page) | {"rounds": letting_go(page.rounds)})
 
 

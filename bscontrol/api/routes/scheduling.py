@@ -6,10 +6,11 @@ They look their cell up themselves, because solving a FastAPI dependency costs t
 from fastapi import Request
 
 from bscontrol.api.parameters import CellName, GroupName, site_of
+from bscontrol.api.retries import RepeatableRoute
 from bscontrol.api.routes import new_router
 from bscontrol.models import Round, RoundRequest, ServingBeam
 
-router = new_router("scheduling", "/v1/cells/{cell}")
+router = new_router("scheduling", "/v1/cells/{cell}", RepeatableRoute)
 
 
 @router.post("/rounds")
@@ -24,5 +25,5 @@ async def train(request: Request, cell: CellName, body: RoundRequest | None = No
 
 @router.post("/groups/{group:text}/activate")
 async def activate_group(request: Request, cell: CellName, group: GroupName) -> ServingBeam:
-    """Apply the group's last beam: one board command, and no training."""
+    """Apply the group's last beam: one board command, ahead of any training."""
     return await site_of(request).cell(cell).activate(group)

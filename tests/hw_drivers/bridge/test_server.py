@@ -38,7 +38,7 @@ async def ask(sim):
 async def test_hello_tells_what_the_board_holds(ask, sim):
     hello = await ask(op="hello", colour="blue")
     expected = {"id": 7, "ok": True, "elements": 4, "bits": 6, "max_beams": 8, "holding": None}
-    assert hello == expected | {"boot": hello["boot"]}
+    assert hello == expected | {"boot": hello["boot"], "beam_ms": 0}
     await ask(op="apply", codes=BEAM)
     assert (await ask(op="hello"))["holding"] == sim.codes.tolist() == BEAM
     await ask(op="sweep", sweep=1, beams=[[0] * 4])
