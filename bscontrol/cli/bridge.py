@@ -86,6 +86,8 @@ def bridge(
     snr_db: Annotated[float | None, _sim("snr_db", "--snr-db", "--snr")] = None,
     seed: Annotated[int | None, _sim("seed")] = None,
     rays: Annotated[Path | None, _sim("rays")] = None,
+    ray_units: Annotated[str | None, _sim("ray_units")] = None,
+    transmitter: Annotated[str | None, _sim("transmitter")] = None,
     channels: Annotated[Path | None, _sim("channels")] = None,
     broadside_deg: Annotated[
         float | None, _sim("broadside_deg", "--broadside-deg", "--broadside")
@@ -101,11 +103,14 @@ def bridge(
     noise_free: Annotated[bool | None, _sim("noise_free", "--noise-free")] = None,
     irregular: Annotated[bool | None, _sim("irregular", "--irregular")] = None,
     offsets: Annotated[Path | None, _sim("offsets")] = None,
+    offsets_unit: Annotated[str | None, _sim("offsets_unit")] = None,
 ) -> None:
     """Offer a board to the controller over ZeroMQ."""
     flags = {name: value for name, value in locals().items() if value is not None}
     if order:
         flags["order"] = order if order == "reversed" else order.split(",")
+    if ray_units:
+        flags["ray_units"] = ray_units.split(",")
     if offsets_deg:
         flags["offsets_deg"] = offsets_deg.split(",")
     if users:

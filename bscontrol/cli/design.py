@@ -1,5 +1,6 @@
 """`bscontrol design`: a beam from logged sweeps, with no service and no hardware."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -9,16 +10,25 @@ from bscontrol.cli.output import AsJson, one_line_errors, print_design, print_js
 from bscontrol.lab.pattern import plot_pattern
 from bscontrol.models import Method
 from bscontrol.offline.sweep_export import beam_csv
-from bscontrol.offline.sweep_log import read_log
+from bscontrol.offline.sweep_log import BeamUnit, Layout, RssiUnit, read_log
+from hw_drivers.files.arrays import split_name
 from hw_drivers.files.text import UNKNOWN_ENCODING, FileError
+from hw_drivers.files.units import spacing_notes
 from hw_drivers.limits import MAX_BITS, MAX_DBM, MIN_DBM
+
+_layout = partial(typer.Option, rich_help_panel="Where the files leave a doubt")
 
 
 def design(
-    beams: Annotated[Path, typer.Option(help="A row of element phases in degrees per beam.")],
+    beams: Annotated[
+        list[Path],
+        typer.Option(
+            help="Element phases per beam: text, .xlsx, .npy, .npz or .mat, or FILE:name."
+        ),
+    ],
     rssi: Annotated[
-        Path,
-        typer.Option(help="A row of dBm per user, a column per beam; or user, beam, rssi_dbm."),
+        list[Path],
+        typer.Option(help="What users heard of each beam. Repeat it per user, or per --beams."),
     ],
     bits: Annotated[
         int | None,
@@ -28,44 +38,96 @@ def design(
         float | None,
         typer.Option(min=MIN_DBM, max=MAX_DBM, help="Default: estimated from the readings."),
     ] = None,
-    floor_dbm: Annotated[
+    missing_dbm: Annotated[
         float | None, typer.Option(help="This value, or less, marks a missing reading.")
+    ] = None,
+    sensitivity_dbm: Annotated[
+        float | None,
+        typer.Option(
+            min=MIN_DBM,
+            max=MAX_DBM,
+            help="A reading at or below this is an upper limit, like the API's floor_dbm.",
+        ),
+    ] = None,
+    floor_dbm: Annotated[
+        float | None,
+        typer.Option(help="The same as --missing-dbm, and unlike the API's floor_dbm."),
     ] = None,
     spacing: Annotated[float, typer.Option(help="Between elements, in wavelengths.")] = 0.5,
     rows: Annotated[int, typer.Option(help="More than 1: a planar array, row by row.")] = 1,
     method: Annotated[Method, typer.Option(help="How to estimate and design.")] = "auto",
-    encoding: Annotated[
-        str | None, typer.Option(help="The files' code page, such as cp1251 or gbk.")
-    ] = None,
     out: Annotated[Path | None, typer.Option(help="Write the beam to this CSV file.")] = None,
     unit: Annotated[Literal["codes", "degrees"], typer.Option(help="Of that file.")] = "codes",
     plot: Annotated[Path | None, typer.Option(help="Draw the pattern: .png, .svg or .pdf.")] = None,
     as_json: AsJson = False,
+    beam_unit: Annotated[BeamUnit | None, _layout(case_sensitive=False, help="Of --beams.")] = None,
+    beams_in: Annotated[
+        Literal["rows", "columns"] | None, _layout(help="Which of them are the beams of --beams.")
+    ] = None,
+    rssi_unit: Annotated[RssiUnit | None, _layout(case_sensitive=False, help="Of --rssi.")] = None,
+    beam_column: Annotated[str | None, _layout(help="Its heading, or its number from 1.")] = None,
+    rssi_column: Annotated[
+        list[str] | None, _layout(help="Likewise. Repeat it if each user has a column.")
+    ] = None,
+    user_column: Annotated[str | None, _layout(help="Likewise.")] = None,
+    first_beam: Annotated[
+        int | None, _layout(min=0, help="The number that the readings give the first beam.")
+    ] = None,
+    where: Annotated[
+        list[str] | None, _layout(help="Read only the rows with COLUMN=VALUE. May be repeated.")
+    ] = None,
+    pick: Annotated[
+        list[str] | None,
+        _layout(help="Read only rows such as 3,10-20; door=1-50 averages them as one user."),
+    ] = None,
+    encoding: Annotated[
+        str | None, _layout(help="The files' code page, such as cp1251 or gbk.")
+    ] = None,
 ) -> None:
     """Design a beam from logged sweeps, offline. Headers and label columns are optional.
 
     Example: bscontrol design --beams beams.csv --rssi rssi.csv --bits 6 --noise-dbm -90
     """
+    logs = [split_name(source)[0] for source in (*beams, *rssi)]
     for target in filter(None, (out, plot)):
-        if target.exists() and any(log.exists() and log.samefile(target) for log in (beams, rssi)):
+        if target.exists() and any(log.exists() and log.samefile(target) for log in logs):
             raise ValueError(f"{target} is one of the logs; write to another file")
+    if floor_dbm is not None:
+        if missing_dbm is not None:
+            raise ValueError("--floor-dbm is another name for --missing-dbm; give only one")
+        missing_dbm = floor_dbm
+        print_note("--floor-dbm marks missing readings; for upper limits, use --sensitivity-dbm")
+    layout = Layout(
+        encoding=encoding,
+        beam_unit=beam_unit,
+        bits=bits,
+        beams_in=beams_in,
+        rssi_unit=rssi_unit,
+        beam_column=beam_column,
+        rssi_columns=tuple(rssi_column or ()),
+        user_column=user_column,
+        first_beam=first_beam,
+        where=tuple(where or ()),
+        pick=tuple(pick or ()),
+    )
     try:
-        log = read_log(beams, rssi, encoding)
+        log = read_log(beams, rssi, layout)
     except FileError as error:
         hint = ", or name the code page with --encoding" * str(error).endswith(UNKNOWN_ENCODING)
         raise ValueError(f"{error}{hint}") from None
 
-    (probes, elements), users = log.phases_deg.shape, len(log.users)
+    (probes, elements), users = log.phases_deg.shape, len(set(log.users))
     print_note(f"read {elements} elements, {probes} beams, {users} user{'s' * (users != 1)}")
 
     # These load Numba, which --help and the refusal of a file need not wait for.
     from bscontrol.offline import requests
     from bscontrol.offline.sweep_request import Setup, design_request
 
+    for note in (*log.notes, *spacing_notes(spacing)):
+        print_note(note)
+    setup = Setup(bits, noise_dbm, missing_dbm, spacing, rows, method, sensitivity_dbm)
     with one_line_errors():
-        request, notes = design_request(
-            log, Setup(bits, noise_dbm, floor_dbm, spacing, rows, method)
-        )
+        request, notes = design_request(log, setup)
     for note in notes:
         print_note(note)
 

@@ -10,14 +10,23 @@ import typer
 
 from bscontrol.cli.evaluate_calibration import calibration
 from bscontrol.cli.evaluate_tracking import tracking
-from bscontrol.cli.output import AsJson
+from bscontrol.cli.file_options import (
+    CarrierGhz,
+    OffsetsUnit,
+    RayUnits,
+    Transmitter,
+    assumptions_noted,
+    ray_format,
+)
+from bscontrol.cli.output import AsJson, print_note
 from bscontrol.cli.report import DEFAULT_OUT, Out, Report, Seed, refuse_options_before_subcommand
 from bscontrol.lab.quality import real_links, scenarios
 from hw_drivers.array import Array
+from hw_drivers.files.offsets import read_offsets
+from hw_drivers.files.units import spacing_notes
 from hw_drivers.limits import MAX_GROUP_USERS, MAX_SAMPLES
 from hw_drivers.sim.channel_files import read_channels
 from hw_drivers.sim.channels import Band
-from hw_drivers.sim.rays import read_offsets
 from hw_drivers.sim.receiver import Receiver
 
 _DRAWS = 400
@@ -57,14 +66,16 @@ def beams(
     seed: Seed = 0,
     out: Out = DEFAULT_OUT,
     as_json: AsJson = False,
-    rays: Annotated[Path | None, _own(help="A ray file. Default: the paper's model.")] = None,
+    rays: Annotated[
+        Path | None,
+        _own(help="A table of paths, or a ray tracer's output. Default: the paper's model."),
+    ] = None,
     broadside: Annotated[
         float | None,
         _own(help="The azimuth that the array faces, in degrees. Default: its users'."),
     ] = None,
-    channels: Annotated[Path | None, _own(help="Or a .npy file of channels.")] = None,
+    channels: Annotated[Path | None, _own(help="Or an array of channels.")] = None,
     bandwidth_mhz: Annotated[float | None, _own(help="Default: a single frequency.")] = None,
-    carrier_ghz: Annotated[float | None, _own(help="The middle of the band. Default: 28.")] = None,
     irregular: Annotated[
         bool | None, _own("--irregular", help="Elements on no grid, with uneven patterns.")
     ] = None,
@@ -83,6 +94,10 @@ def beams(
     noise_free: Annotated[
         bool | None, _own("--noise-free", help="Readings have the noise taken out, as RSRP does.")
     ] = None,
+    ray_units: RayUnits = None,
+    transmitter: Transmitter = None,
+    carrier_ghz: CarrierGhz = None,
+    offsets_unit: OffsetsUnit = None,
 ) -> None:
     """Score every method against the bound, and redraw the paper's figures.
 
@@ -93,6 +108,10 @@ def beams(
         return
     from bscontrol.cli import evaluate_parts as parts  # loads Numba; --help need not wait
 
+    if not rays and (ray_units or transmitter):
+        raise ValueError("--ray-units and --transmitter need a ray file: give --rays")
+    if offsets_unit and not offsets:
+        raise ValueError("--offsets-unit needs a file: give --offsets")
     own = rays, broadside, offsets, users, elements, bits, rows, spacing, snr_db
     real_world = channels, bandwidth_mhz, carrier_ghz, irregular, samples, noise_free
     real_draws, draws = draws or _REAL_DRAWS, draws or _DRAWS
@@ -119,14 +138,15 @@ def beams(
         raise ValueError("--broadside and --snr-db must be finite numbers")
     if channels and (rays or irregular or bandwidth_mhz is not None):
         raise ValueError("--channels excludes --rays, --irregular and --bandwidth-mhz")
-    if carrier_ghz is not None and bandwidth_mhz is None:
-        raise ValueError("--carrier-ghz needs a band: give --bandwidth-mhz")
+    if carrier_ghz is not None and bandwidth_mhz is None and rays is None:
+        raise ValueError("--carrier-ghz needs a band or a ray file: give --bandwidth-mhz or --rays")
     band = None
     if bandwidth_mhz:
         band = Band(bandwidth_mhz) if carrier_ghz is None else Band(bandwidth_mhz, carrier_ghz)
     if channels and not elements:
         elements = read_channels(channels).shape[-1]
-    offsets_deg = None if offsets is None else read_offsets(offsets)
+    context.with_resource(assumptions_noted())
+    offsets_deg = None if offsets is None else read_offsets(offsets, offsets_unit)
     usual = scenarios.STANDARD_ARRAY
     array = Array(
         elements or (usual.elements if offsets_deg is None else len(offsets_deg)),
@@ -134,10 +154,15 @@ def beams(
         usual.spacing if spacing is None else spacing,
         rows or usual.rows,
     )
+    for note in spacing_notes(array.spacing):
+        print_note(note)
     if channels:
         scenario = scenarios.file_scenario(array, users or 3, channels)
     elif rays:
-        scenario = scenarios.ray_scenario(array, users or 3, rays, broadside, band, bool(irregular))
+        told = ray_format(ray_units, band.carrier_ghz if band else carrier_ghz, transmitter)
+        scenario = scenarios.ray_scenario(
+            array, users or 3, rays, broadside, band, bool(irregular), told
+        )
     else:
         scenario = scenarios.paper_scenario(array, users or 3, band, bool(irregular))
     receiver = Receiver(samples=samples or 1, noise_free=bool(noise_free))

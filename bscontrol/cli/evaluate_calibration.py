@@ -6,10 +6,14 @@ from typing import Annotated
 import numpy as np
 import typer
 
+from bscontrol.cli.file_options import (
+    OffsetsUnit,
+    assumptions_noted,
+)
 from bscontrol.cli.output import AsJson
 from bscontrol.cli.report import DEFAULT_OUT, Out, Report, Seed, progress
 from hw_drivers.array import Array
-from hw_drivers.sim.rays import read_offsets
+from hw_drivers.files.offsets import read_offsets
 
 _ELEMENTS = 32
 _REFERENCES = (1, 2, 4)
@@ -29,6 +33,7 @@ def calibration(
     seed: Seed = 0,
     out: Out = DEFAULT_OUT,
     as_json: AsJson = False,
+    offsets_unit: OffsetsUnit = None,
 ) -> None:
     """Compare a calibrated array with an ideal one, for 1, 2 and 4 users at known angles.
 
@@ -39,7 +44,11 @@ def calibration(
     )
 
     rng = np.random.default_rng(seed)
-    offsets_deg = rng.uniform(-180, 180, _ELEMENTS) if offsets is None else read_offsets(offsets)
+    if offsets is None:
+        offsets_deg = rng.uniform(-180, 180, _ELEMENTS)
+    else:
+        with assumptions_noted():
+            offsets_deg = read_offsets(offsets, offsets_unit)
     array = Array(len(offsets_deg), bits)
     if 2 * dead > array.elements or np.isnan(gain_error_db):
         raise ValueError("--dead is at most half of the elements, and --gain-error-db a number")

@@ -6,6 +6,13 @@ from typing import Annotated
 
 import typer
 
+from bscontrol.cli.file_options import (
+    CarrierGhz,
+    RayUnits,
+    Transmitter,
+    assumptions_noted,
+    ray_format,
+)
 from bscontrol.cli.output import AsJson
 from bscontrol.cli.report import DEFAULT_OUT, Out, Report, Seed, progress
 from hw_drivers.array import Array
@@ -33,6 +40,9 @@ def tracking(
     seed: Seed = 0,
     out: Out = DEFAULT_OUT,
     as_json: AsJson = False,
+    ray_units: RayUnits = None,
+    transmitter: Transmitter = None,
+    carrier_ghz: CarrierGhz = None,
 ) -> None:
     """Compare tracking with a full round at every update, in SNR and in probes.
 
@@ -46,9 +56,15 @@ def tracking(
         raise ValueError("give either --rays or --data")
     if broadside is not None and not (rays and math.isfinite(broadside)):
         raise ValueError("--broadside is a finite angle, and needs a ray file: give --rays")
+    if not rays and (ray_units or transmitter or carrier_ghz):
+        raise ValueError(
+            "--ray-units, --transmitter and --carrier-ghz need a ray file: give --rays"
+        )
     array = Array(elements, bits)
     if rays:
-        motions = [lab.playback(array, users, rays, broadside)]
+        told = ray_format(ray_units, carrier_ghz, transmitter)
+        with assumptions_noted():
+            motions = [lab.playback(array, users, rays, broadside, told)]
     else:
         speeds = (0.0, False), (0.1, False), (0.1, True)
         motions = [lab.drift(array, users, _UPDATES, *speed) for speed in speeds]

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from bscontrol.models import Beam, RoundRecord
-from bscontrol.offline.sweep_log import LONG_FORM, SweepLog
+from bscontrol.offline.sweep_log import SweepLog
 from hw_drivers.array import Floats
 from hw_drivers.files.tables import escape
 
@@ -35,7 +35,8 @@ def beams_csv(log: SweepLog) -> bytes:
 def rssi_csv(log: SweepLog, *, long: bool = False) -> bytes:
     rows = zip(map(escape, log.users), log.rssi_dbm.tolist(), strict=True)
     if long:
-        return _as_csv(LONG_FORM, ([user, *cell] for user, row in rows for cell in enumerate(row)))
+        cells = ([user, *cell] for user, row in rows for cell in enumerate(row))
+        return _as_csv(("user", "beam", "rssi_dbm"), cells)
     header = ["user", *(f"beam_{beam}" for beam in range(len(log.phases_deg)))]
     return _as_csv(header, ([user, *row] for user, row in rows))
 

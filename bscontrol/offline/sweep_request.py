@@ -7,7 +7,7 @@ import numpy as np
 from bscontrol.control.documents import complexes
 from bscontrol.models import ArrayInfo, DesignRequest, DesignUser, Method
 from bscontrol.offline.requests import design
-from bscontrol.offline.sweep_log import SweepLog
+from bscontrol.offline.sweep_log import Averaged, SweepLog, average
 from hw_drivers.array import Floats
 from hw_drivers.limits import MAX_BITS, MIN_DBM
 
@@ -19,6 +19,7 @@ _LEAST_PEAK_SNR_DB = 20.0
 _FLOOR_PILE = 4  # readings at a floor are at least this many, and twice those of the next level
 _MARKER_GAP_DB = 6.0
 _STRONG_DBM = -20.0
+_STILL_SCATTER_DB = 6.0  # single samples of pure noise scatter by 5.6 dB
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,15 +28,16 @@ class Setup:
 
     bits: int | None = None
     noise_dbm: float | None = None
-    floor_dbm: float | None = None
+    missing_dbm: float | None = None  # this or less is no reading at all
     spacing: float = 0.5
     rows: int = 1
     method: Method = "auto"
+    sensitivity_dbm: float | None = None  # this or less is an upper limit: the request's floor
 
 
 def design_request(log: SweepLog, setup: Setup) -> tuple[DesignRequest, list[str]]:
     """The request, and a sentence for each thing that was assumed."""
-    notes = list(log.notes)
+    notes: list[str] = []
     bits = setup.bits
     if bits is None:
         bits = _grid_bits(log.phases_deg)
@@ -43,15 +45,9 @@ def design_request(log: SweepLog, setup: Setup) -> tuple[DesignRequest, list[str
         bits = bits or _DEFAULT_BITS
         notes.append(f"assuming {bits} bits, as {why}; set --bits")
 
-    floor_dbm = setup.floor_dbm
-    if floor_dbm is None and (floor_dbm := _find_floor(log.rssi_dbm)) is not None:
-        notes.append(f"assuming that {floor_dbm:g} marks a missing reading; set --floor-dbm")
-    # Not an upper limit: logs mark lost readings of strong beams in the same way.
-    absent = log.rssi_dbm < MIN_DBM
-    if floor_dbm is not None:
-        absent |= log.rssi_dbm <= floor_dbm
-    rssi_dbm = np.where(absent, np.nan, log.rssi_dbm)
-    _check_scale(rssi_dbm[~np.isnan(rssi_dbm)], setup.noise_dbm)
+    averaged = average(log.users, _without_markers(log.rssi_dbm, setup, notes))
+    notes += _repeat_notes(averaged)
+    rssi_dbm = averaged.rssi_dbm
 
     request = DesignRequest(
         array=ArrayInfo(
@@ -59,11 +55,12 @@ def design_request(log: SweepLog, setup: Setup) -> tuple[DesignRequest, list[str
         ),
         users=[
             DesignUser(id=user, rssi_dbm=[None if dbm != dbm else dbm for dbm in row])
-            for user, row in zip(log.users, rssi_dbm.tolist(), strict=True)
+            for user, row in zip(averaged.users, rssi_dbm.tolist(), strict=True)
         ],
         method=setup.method,
         probes_deg=log.phases_deg.tolist(),
         noise_dbm=setup.noise_dbm,
+        floor_dbm=setup.sensitivity_dbm,
     )
     if request.noise_dbm is None:
         request.noise_dbm = _estimate_noise(request, log.phases_deg, rssi_dbm)
@@ -74,14 +71,48 @@ def design_request(log: SweepLog, setup: Setup) -> tuple[DesignRequest, list[str
     return request, notes
 
 
+def _without_markers(rssi_dbm: Floats, setup: Setup, notes: list[str]) -> Floats:
+    missing_dbm, sensitivity_dbm = setup.missing_dbm, setup.sensitivity_dbm
+    # Not an upper limit unless the owner says so: logs mark lost strong readings alike.
+    is_unsaid = missing_dbm is None and sensitivity_dbm is None
+    if is_unsaid and (missing_dbm := _find_floor(rssi_dbm)) is not None:
+        notes.append(
+            f"assuming that {missing_dbm:g} marks a missing reading; set --missing-dbm, "
+            "or --sensitivity-dbm if it stands for any weaker signal"
+        )
+    absent = rssi_dbm < MIN_DBM
+    if missing_dbm is not None:
+        absent |= rssi_dbm <= missing_dbm
+    rssi_dbm = np.where(absent, np.nan, rssi_dbm)
+    notes += _check_scale(rssi_dbm[~np.isnan(rssi_dbm)], setup.noise_dbm)
+    return rssi_dbm if sensitivity_dbm is None else np.maximum(rssi_dbm, sensitivity_dbm)
+
+
+def _repeat_notes(averaged: Averaged) -> list[str]:
+    notes = []
+    for user, repeats, db in zip(
+        averaged.users, averaged.repeats, averaged.scatter_db, strict=True
+    ):
+        if not np.isnan(db):
+            least, most = repeats[repeats > 0].min(), repeats.max()
+            count = most if least == most else f"{least} to {most}"
+            doubt = ", too much for one user who stood still; see --user-column and --pick"
+            notes.append(
+                f"{user}: {count} readings a beam are averaged as power; "
+                f"they scatter by {db:.1f} dB{doubt * bool(db > _STILL_SCATTER_DB)}"
+            )
+    return notes
+
+
 def _grid_bits(phases_deg: Floats) -> int | None:
     """The fewest bits that give these phases, allowing for their rounding to whole degrees."""
     phases = np.unique(phases_deg)
     for bits in range(1, MAX_BITS + 1):
         step = 360 / 2**bits
-        error = np.abs((phases + step / 2) % step - step / 2).max()
-        if error <= min(_WHOLE_DEGREE_ERROR, step / 4):
-            return bits
+        for shift in (0, step / 2):  # two bits may sit at ±45° and ±135°
+            error = np.abs((phases - shift + step / 2) % step - step / 2).max()
+            if error <= min(_WHOLE_DEGREE_ERROR, step / 4):
+                return bits
     return None
 
 
@@ -95,16 +126,17 @@ def _find_floor(rssi_dbm: Floats) -> float | None:
     return float(levels[0]) if piled or apart or levels[0] < MIN_DBM else None
 
 
-def _check_scale(readings: Floats, noise_dbm: float | None) -> None:
+def _check_scale(readings: Floats, noise_dbm: float | None) -> list[str]:
     if not len(readings):
-        raise ValueError("every reading is at or below the floor; check --floor-dbm")
+        raise ValueError("every reading is at or below the floor; check --missing-dbm")
     low, high = readings.min(), readings.max()
     if low >= 0 and (high < 1 or (noise_dbm is not None and noise_dbm < _STRONG_DBM)):
         raise ValueError(
-            f"readings from {low:g} to {high:g} look like mW or raw units; convert them to dBm"
+            f"readings from {low:g} to {high:g} look like mW or raw units; set --rssi-unit"
         )
     if high == 0 and readings[readings < 0].max() < _STRONG_DBM:
         raise ValueError("some readings are 0, far above the rest; leave missing readings empty")
+    return ["no reading is negative; if they are linear power, set --rssi-unit"] * bool(low >= 0)
 
 
 def _estimate_noise(request: DesignRequest, phases_deg: Floats, rssi_dbm: Floats) -> float:

@@ -1,1 +1,1 @@
-"""Text, settings and tables, however they were saved."""
+"""Text, settings, tables, arrays and ray tracers' output, however they were saved."""

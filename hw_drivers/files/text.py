@@ -4,6 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
+from hw_drivers.files.kinds import why_not_text
+
 MAX_FILE_BYTES = 96 * 2**20
 UNDECODED = "\N{REPLACEMENT CHARACTER}"
 UNKNOWN_ENCODING = "is in a code page that cannot be told from the file; save it as UTF-8"
@@ -13,8 +15,6 @@ _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
-# Zip (so xlsx and ods), xls, gzip, NumPy, HDF5 and MATLAB.
-_BINARY = (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"\x89HDF", b"MATLAB 5.0 MAT")
 
 # Bytes that are not UTF-8 decode to surrogates. Western text has them alone, or two to a word,
 # and from a small set. Other scripts have them in runs.
@@ -51,15 +51,23 @@ def read_text(path: Path | str) -> str:
 
 def read_leniently(path: Path | str, encoding: str | None = None) -> str:
     """As `read_text`, but leaves UNDECODED wherever the text cannot be known."""
+    return decode_leniently(path, read_bytes(path), encoding)
+
+
+def read_bytes(path: Path | str, limit: int = MAX_FILE_BYTES) -> bytes:
     try:
         with Path(path).open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = file.read(limit + 1)
     except OSError as error:
         raise FileError(path, None, error.strerror or str(error)) from None
-    if len(data) > MAX_FILE_BYTES:
-        raise FileError(path, None, f"larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
-    if data.startswith(_BINARY):
-        raise FileError(path, None, "not a text file; save or unpack it as text, such as CSV")
+    if len(data) > limit:
+        raise FileError(path, None, f"larger than the limit of {limit >> 20} MiB")
+    return data
+
+
+def decode_leniently(path: Path | str, data: bytes, encoding: str | None = None) -> str:
+    if cause := why_not_text(data):
+        raise FileError(path, None, cause)
     try:
         text = _decode(data, encoding)
     except (LookupError, UnicodeError):

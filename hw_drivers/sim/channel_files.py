@@ -1,13 +1,13 @@
-"""NumPy files of channels: users × elements, with tones between them, and snapshots before."""
+"""Arrays of channels: users × elements, with tones between them, and snapshots before."""
 
 from pathlib import Path
-from tokenize import TokenError
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hw_drivers.array import Complexes, Floats
+from hw_drivers.files.arrays import read_array
 from hw_drivers.files.text import FileError
 from hw_drivers.limits import MAX_CELL_USERS, MAX_ELEMENTS, MIN_ELEMENTS
 
@@ -21,7 +21,7 @@ def read_channels(path: Path | str, elements: int | None = None) -> Complexes:
 
     They are scaled so that the median user's power, summed over tones and elements, is N.
     """
-    stored = _mapped(path)
+    stored = read_array(path, MAX_VALUES)
     if problem := _layout_problem(stored, elements):
         raise FileError(path, None, problem)
     channels = np.array(stored, dtype=np.complex128, order="C")
@@ -46,29 +46,12 @@ def user_gains(channels: Complexes) -> Floats:
     return np.asarray(powers.sum(axis=1) / channels.shape[-1], dtype=np.float64)
 
 
-def _mapped(path: Path | str) -> NDArray[Any]:
-    """Reads the header alone, and never a pickle."""
-    try:
-        with Path(path).open("rb") as file:
-            is_npy = file.read(6) == b"\x93NUMPY"
-        if is_npy:
-            return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
-        cause = "not a .npy file"
-    except OSError as error:
-        raise FileError(path, None, error.strerror or str(error)) from None
-    except (ValueError, TypeError, OverflowError, SyntaxError, TokenError):
-        cause = "cut short, damaged, or made of Python objects"
-    raise FileError(path, None, f"{cause}; save one complex array with numpy.save")
-
-
 def _layout_problem(stored: NDArray[Any], elements: int | None) -> str | None:
     shape = stored.shape
     if stored.dtype.kind != "c":
         return f"holds {stored.dtype.name} values, where channels are complex"
     if not (2 <= len(shape) <= 4 and stored.size and MIN_ELEMENTS <= shape[-1] <= MAX_ELEMENTS):
         return f"the shape {shape} is not {_SHAPES}, with {MIN_ELEMENTS} to {MAX_ELEMENTS} elements"
-    if stored.size > MAX_VALUES:
-        return f"more values than the limit of {MAX_VALUES:,}; keep fewer tones or snapshots"
     if shape[len(shape) == 4] > MAX_CELL_USERS:
         return f"more users than the limit of {MAX_CELL_USERS:,}"
     if elements not in (None, shape[-1]):

@@ -150,7 +150,7 @@ def _modelled(settings: SimSettings, rng: np.random.Generator) -> tuple[list[Use
 def _traced(settings: SimSettings, rng: np.random.Generator) -> tuple[list[UserSettings], Paths]:
     """Users keep the names that the ray file gives them. A count picks that many at random."""
     assert settings.rays is not None
-    rays = read_rays(settings.rays, delays=settings.band is not None)
+    rays = read_rays(settings.rays, settings.band is not None, settings.ray_format)
     paths = rays.paths(settings.array, settings.broadside_deg)
     _check_snapshot(rays.path, settings, len(paths.gains))
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from hw_drivers.array import Complexes, Flags, Floats
+from hw_drivers.files.offsets import read_offsets
 from hw_drivers.files.text import FileError
 from hw_drivers.sim.channels import received
 from hw_drivers.sim.crowds import crowd_of
-from hw_drivers.sim.rays import read_offsets
 from hw_drivers.sim.settings import SimSettings
 
 Clock = Callable[[], float]  # seconds
@@ -115,7 +115,7 @@ class Scene:
         path, elements = self._settings.offsets, self.array.elements
         if path is None:
             return np.zeros(elements)
-        offsets = read_offsets(path)
+        offsets = read_offsets(path, self._settings.offsets_unit)
         if len(offsets) != elements:
             raise FileError(path, None, f"{len(offsets)} offsets for {elements} elements")
         return offsets

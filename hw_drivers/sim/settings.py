@@ -18,6 +18,8 @@ from pydantic import (
 from hw_drivers import limits
 from hw_drivers.array import Array
 from hw_drivers.fields import Bits, Dbm, Elements, Name, Spacing
+from hw_drivers.files.offsets import AngleUnit
+from hw_drivers.files.traces import RayFormat, RayUnit
 from hw_drivers.sim.channels import Band
 from hw_drivers.sim.receiver import Receiver
 
@@ -89,7 +91,11 @@ class SimSettings(BaseModel):
     seed: int = Field(21, ge=0, description="The same seed gives the same cell and readings.")
 
     rays: Path | None = Field(None, description="A ray file, in place of the paper's channel.")
-    channels: Path | None = Field(None, description="Or a .npy file of channels.")
+    ray_units: list[RayUnit] = Field([], description="Of a table of rays, over its headings.")
+    transmitter: Annotated[str, Field(coerce_numbers_to_str=True)] | None = Field(
+        None, description="Which of the ray file's, if it has several."
+    )
+    channels: Path | None = Field(None, description="Or an array of channels.")
     broadside_deg: float | None = Field(
         None, ge=-360, le=360, description="The azimuth that the array faces. Default: its users'."
     )
@@ -120,6 +126,7 @@ class SimSettings(BaseModel):
 
     irregular: bool = Field(False, description="Elements on no grid, with uneven patterns.")
     offsets: Path | None = Field(None, description="A file of each element's phase error.")
+    offsets_unit: AngleUnit | None = Field(None, description="Of that file, over its heading.")
     phase_error_deg: float = Field(
         0.0, ge=0, le=360, description="The standard deviation of random element phase errors."
     )
@@ -140,6 +147,11 @@ class SimSettings(BaseModel):
         return Band(self.bandwidth_mhz, self.carrier_ghz) if self.bandwidth_mhz else None
 
     @property
+    def ray_format(self) -> RayFormat:
+        is_known = self.bandwidth_mhz or "carrier_ghz" in self.model_fields_set
+        return RayFormat(self.ray_units, self.carrier_ghz if is_known else None, self.transmitter)
+
+    @property
     def receiver(self) -> Receiver:
         return Receiver(**{field.name: getattr(self, field.name) for field in fields(Receiver)})
 
@@ -151,8 +163,9 @@ class SimSettings(BaseModel):
         last = self.array.elements - 1
         if max(self.dead_elements, default=0) > last:
             raise ValueError(f"dead_elements are counted from 0 to {last}")
-        if self.broadside_deg and not self.rays:
-            raise ValueError("broadside_deg needs a ray file in `rays`")
+        for name in ("broadside_deg", "ray_units", "transmitter"):
+            if getattr(self, name) and not self.rays:
+                raise ValueError(f"{name} needs a ray file in `rays`")
         if (self.snapshot or self.snapshot_ms) and not (self.rays or self.channels):
             raise ValueError("snapshot and snapshot_ms need a ray file in `rays`, or `channels`")
         if self.channels and (self.rays or self.irregular):

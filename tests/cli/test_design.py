@@ -95,5 +95,34 @@ def test_an_error_is_one_line(logged, tmp_path):
     result = command(*FILES)
     assert (result.returncode, result.stdout) == (1, "")
     assert result.stderr.splitlines() == [
-        "error: rssi.csv, line 2: '4000' in column 3 is too high for dBm; convert raw units to dBm"
+        "error: rssi.csv, line 2: '4000' in column 3 is too high for a power; "
+        "for raw power, set --rssi-unit linear"
     ]
+
+
+def test_a_spacing_in_metres_gets_a_note(logged):
+    logged()
+    assert "0.014 looks like metres" in design("--spacing=0.014").stderr
+    assert "looks like" not in design("--spacing=0.7").stderr
+
+
+def test_floor_dbm_still_marks_missing_readings_and_says_so(logged):
+    logged()
+    old, new = (design("--json", f"--{name}-dbm=-75") for name in ("floor", "missing"))
+    assert old.stdout == new.stdout != design("--json", "--sensitivity-dbm=-75").stdout
+    assert "for upper limits, use --sensitivity-dbm" in old.stderr
+
+
+def test_a_sounders_log_is_read_with_flags(logged, tmp_path):
+    lab = logged(users=1)
+    rows = [
+        f"{beam + 1},{rx},-40,{10 ** ((dbm + step - 30 * rx) / 10)}"
+        for step in (-0.5, 0.5)
+        for rx in (0, 1)
+        for beam, dbm in enumerate(lab.log.rssi_dbm[0])
+    ]
+    (tmp_path / "rssi.csv").write_text("\n".join(["tx_beam,rx_beam,rssi,pRx", *rows]))
+    flags = "--where=rx_beam=0", "--rssi-column=pRx", "--rssi-unit=mW", "--first-beam=1"
+    result = design("--json", "--noise-dbm=-90", *flags)
+    assert lab.loss_db(Design.model_validate_json(result.stdout).beam.codes) < 0.5
+    assert "2 readings a beam are averaged as power; they scatter by 0.7 dB" in result.stderr

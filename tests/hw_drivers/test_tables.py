@@ -6,7 +6,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from hw_drivers.files.tables import Block, escape, read_table
+from hw_drivers.files.tables import Block, escape, read_tables
 from hw_drivers.files.tables.cells import number, unescape
 from hw_drivers.files.text import FileError
 
@@ -15,7 +15,7 @@ from hw_drivers.files.text import FileError
 def table(tmp_path):
     def read(text, max_rows=1000):
         (tmp_path / "f.csv").write_text(text, encoding="utf-8")
-        return read_table(tmp_path / "f.csv", max_rows)
+        return read_tables(tmp_path / "f.csv", max_rows)[0]
 
     return read
 

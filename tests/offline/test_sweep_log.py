@@ -7,7 +7,7 @@ from hypothesis import given, note, settings
 from hypothesis import strategies as st
 
 from bscontrol.offline.sweep_export import beams_csv, rssi_csv
-from bscontrol.offline.sweep_log import SweepLog, read_log
+from bscontrol.offline.sweep_log import Layout, SweepLog, read_log
 from hw_drivers.files.text import FileError
 
 BEAMS = "0,0,0\n0,90,180\n0,180,360\n0,-90,-180\n"
@@ -21,10 +21,10 @@ LONG = "a,0,-60\na,1,-70\na,2,-80\na,3,-75\nb,0,-81\nb,2,-55.5\nb,3,-62\n"
 def read(tmp_path_factory):
     folder = tmp_path_factory.mktemp("logs")
 
-    def save_and_read(beams, rssi):
+    def save_and_read(beams, rssi, **layout):
         for name, content in (("beams.csv", beams), ("rssi.csv", rssi)):
             (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_log(folder / "beams.csv", folder / "rssi.csv")
+        return read_log([folder / "beams.csv"], [folder / "rssi.csv"], Layout(**layout))
 
     return save_and_read
 
@@ -94,7 +94,7 @@ def test_every_mix_of_styles_gives_the_same_log(read, one, other, elements, beam
         ("Power,,,\nb0,b1,b2,b3\ndBm,dBm,dBm,dBm\n" + RSSI, ("ue-1", "ue-2")),
         ("Runs,1\n" + RSSI, ("ue-1", "ue-2")),
         (LONG, ("a", "b")),
-        ("User,Beam,RSSI (dBm)\n" + LONG + "a,0,-60\nb,1,NaN\n", ("a", "b")),
+        ("User,Beam,RSSI (dBm)\n" + LONG + "b,1,NaN\n", ("a", "b")),
     ],
 )
 @pytest.mark.parametrize("beams", [BEAMS, LABELLED], ids=["bare", "labelled"])
@@ -144,9 +144,9 @@ def test_a_title_in_any_code_page_is_passed_over_but_a_name_is_not(read):
         ("0,90\n0,0,0\n0,180,360\n", "line 1: 2 cells where the table has 3"),
         ("0,0,0\n0,,180\n0,180,360\n", "line 2: the empty cell in column 2 is not a number"),
         ("0,0,0\nO,90,180\n0,180,360\n", "line 2: 'O' in column 1 is not a number"),
-        ("0,0,0\n0,1.57,3.14\n0,3.14,6.28\n", "like radians, codes or dBm"),
-        ("0,0,0\n0,16,32\n0,63,62\n", "like radians, codes or dBm"),
-        ("e0 (rad),e1 (rad)\n0,0\n0,200\n", "line 1: .* not a heading of phases in degrees"),
+        ("0,0,0\n0,4.5,9\n0,9,18\n", "like radians, codes or dBm; .*--beam-unit"),
+        ("0,0,0\n0,30,60\n0,90,120\n", "like radians, codes or dBm; .*--beam-unit"),
+        ("e0 (dB),e1 (dB)\n0,0\n0,200\n", "line 1: .* not a heading of phases"),
         ("e0,e1,e3\n" + BEAMS, "line 1: 'e3' in column 3 should be number 2"),
         ("i0,q0,i1,q1\n0,1,0,180\n9,1,90,0\n", "line 1: .* not one series"),
         (LABELLED + "Total,0,180,360\n", "line 5: 'Total' .* does not look like a row of data"),
@@ -166,22 +166,23 @@ def test_bad_beams(read, beams, message):
     [
         ("-60,-70,-80\n", "line 1: 3 readings in a row, but the beams file has 4 beams"),
         ("-60,-70,-80,-75,-90\n", "line 1: 5 readings in a row"),
-        ("-60,-81\n-70,-70\n-80,-55\n-75,-62\n", "give a row per user and a column per beam"),
-        ("4000,2000000,9000,12000\n", "line 1: '4000' in column 1 .* convert raw units"),
+        ("-60,-81\n-70,-70\n-80,-55\n", "give a row per user and a column per beam"),
+        ("4000,2000000,9000,12000\n", "line 1: '4000' in column 1 .* --rssi-unit linear"),
         ("-6000,-7000,-8000,-7500\n", "line 1: '-7000' in column 2 is too low for dBm"),
-        ("a,-60,-70,-80,-75\na,-61,-70,-80,-75\n", "line 2: 'a' in column 1 has a row already"),
         ("a,-60,err,-80,-75\n", "line 1: 'err' in column 3 is not a number"),
         ("a,-60,-70\nb,-61,-70,-80,-75\n", "line 1: 3 cells where the table has 5"),
         ("b0,b1,b2,b3\n(60),(70),(80),(75)\n" + RSSI, "line 2: '.60.' in column 1 is not a number"),
         ("nan,nan,nan,nan\n", "there are no readings"),
-        (LONG + "a,0,-61\n", "line 8: '-61' in column 3 differs from an earlier reading"),
         (LONG + "a,4,-61\n", "line 8: '4' in column 2 is none of the 4 beams"),
-        ("a,1,-60\na,2,-70\n", "could be counted from 0 or from 1"),
+        ("a,1,-60\na,2,-70\n", "could be counted from 0 or from 1; set --first-beam"),
         ("user,beam,rssi\na,0,-60,5\n", "line 2: 4 cells .* decimal commas need semicolons"),
-        ("user,beam,rssi,power\na,0,-60,5\n", "line 1: more than one column could be 'rssi_dbm'"),
+        (
+            "user,beam,rssi,power\na,0,-60,5\n",
+            "line 1: more than one column could be .*--rssi-column",
+        ),
         ("".join(f"u{n},0,-60\n" for n in range(257)), "257 users, over the limit of 256"),
     ],
-    ids=range(16),
+    ids=range(14),
 )
 def test_bad_readings(read, rssi, message):
     with pytest.raises(FileError, match=rf"rssi\.csv.*{message}"):

@@ -13,7 +13,7 @@ from tests.offline.logs import Lab
 def test_phases_in_a_file_wrap_to_the_right_code(tmp_path):
     (tmp_path / "beams.csv").write_text("-180,-101,359.9,360,720\n")
     (tmp_path / "rssi.csv").write_text("-60\n")
-    log = read_log(tmp_path / "beams.csv", tmp_path / "rssi.csv")
+    log = read_log([tmp_path / "beams.csv"], [tmp_path / "rssi.csv"])
     request, _ = design_request(log, Setup(bits=6, noise_dbm=-90))
     assert Array(5, 6).quantize(np.radians(request.probes_deg)).tolist() == [[32, 46, 0, 0, 0]]
 
@@ -92,10 +92,23 @@ def test_a_log_with_no_floor_keeps_every_reading():
         ([1e-7, 3e-6], Setup(), "look like mW or raw units"),
         ([12, 47], Setup(noise_dbm=-90), "look like mW or raw units"),
         ([0, -70], Setup(), "some readings are 0"),
-        ([-60, -70], Setup(floor_dbm=-50), "every reading is at or below the floor"),
+        ([-60, -70], Setup(missing_dbm=-50), "every reading is at or below the floor"),
     ],
 )
 def test_readings_that_cannot_be_dbm(readings, setup, message):
     log = SweepLog(np.array([[0.0, 0], [0, 180]]), ("a",), np.array([readings], float))
     with pytest.raises(ValueError, match=message):
         design_request(log, setup)
+
+
+def test_two_bits_may_sit_between_the_axes():
+    log = Lab(bits=2).log
+    request, _ = design_request(replace(log, phases_deg=log.phases_deg - 135), Setup(None, -90))
+    assert request.array.bits == 2
+
+
+def test_markers_are_left_out_of_an_average_and_upper_limits_are_kept():
+    sweeps = np.array([[-60, -999, -95], [-60, -70, -99]], float)
+    log = SweepLog(np.array([[0.0, 0], [0, 180], [0, 90]]), ("a", "a"), sweeps)
+    request, _ = design_request(log, Setup(2, -90, sensitivity_dbm=-95))
+    assert (request.users[0].rssi_dbm, request.floor_dbm) == ([-60, -70, -95], -95)

@@ -19,8 +19,8 @@ from bscontrol.models import Reference
 from bscontrol.plans.calibration import calibrate
 from bscontrol.plans.plan import Task, TaskError, run
 from hw_drivers.array import Array
+from hw_drivers.files.offsets import read_offsets
 from hw_drivers.sim.channels import complex_normal, paper_channels
-from hw_drivers.sim.rays import read_offsets
 from hw_drivers.sim.receiver import Receiver
 
 ARRAY = Array(32, 3)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from hw_drivers.array import Array
-from hw_drivers.sim.rays import read_offsets, read_rays
+from hw_drivers.files.offsets import read_offsets
+from hw_drivers.sim.rays import read_rays
 from tests.plans.rounds import STANDARD, draw, play
 
 

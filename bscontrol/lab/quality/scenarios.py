@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from bscontrol.models import Method
 from hw_drivers.array import Array, Complexes, Floats
+from hw_drivers.files.offsets import read_offsets
+from hw_drivers.files.traces import RayFormat
 from hw_drivers.sim.channel_files import read_channels, user_gains
 from hw_drivers.sim.channels import Band, Paths, paper_paths, with_delays
 from hw_drivers.sim.irregular import IrregularArray
-from hw_drivers.sim.rays import WEAKEST_USER, read_offsets, read_rays
+from hw_drivers.sim.rays import WEAKEST_USER, read_rays
 from hw_drivers.sim.receiver import Receiver
 
 STANDARD_ARRAY = Array(64, 6)
@@ -60,8 +62,9 @@ def ray_scenario(
     broadside_deg: float | None,
     band: Band | None = None,
     irregular: bool = False,
+    told: RayFormat | None = None,
 ) -> Scenario:
-    paths = read_rays(path, delays=band is not None).paths(array, broadside_deg)
+    paths = read_rays(path, band is not None, told).paths(array, broadside_deg)
     gains = [user_gains(paths[snapshot].channels(array)) for snapshot in range(len(paths.gains))]
     pick = _picker(path, gains, users)
     name = f"{path.stem}, K={users}"

@@ -23,6 +23,7 @@ from bscontrol.plans.methods import plan
 from bscontrol.plans.plan import Task, run
 from bscontrol.plans.tracking import Tracker
 from hw_drivers.array import Array, Codes, Complexes, Floats
+from hw_drivers.files.traces import RayFormat
 from hw_drivers.sim.channels import Paths, paper_paths
 from hw_drivers.sim.rays import WEAKEST_USER, read_rays
 from hw_drivers.sim.receiver import Receiver
@@ -108,9 +109,11 @@ def drift(
     return Motion(f"{name}{', new phases' * scatter}, K={users}", array, draw)
 
 
-def playback(array: Array, users: int, path: Path, broadside_deg: float | None) -> Motion:
+def playback(
+    array: Array, users: int, path: Path, broadside_deg: float | None, told: RayFormat | None = None
+) -> Motion:
     """A ray file, a snapshot an update. Users typically 20 dB below the median are not drawn."""
-    paths = read_rays(path).paths(array, broadside_deg)
+    paths = read_rays(path, told=told).paths(array, broadside_deg)
     if len(paths.gains) < 2:
         raise ValueError(f"{path} has one snapshot, so there is nothing to track")
     present = np.flatnonzero(np.median(energy(paths.gains), axis=0) >= WEAKEST_USER)

@@ -1,10 +1,13 @@
 """What the text of one cell means."""
 
+import cmath
 import math
 import re
 import unicodedata
 from functools import lru_cache
 from urllib.parse import quote, unquote
+
+from hw_drivers.files.units import split_unit
 
 # Labels of rows that are about the table, not part of it.
 SUMMARIES = frozenset({"total", "totals", "sum", "mean", "average", "median", "angle", "noise"})
@@ -16,8 +19,19 @@ _LONGEST_NUMBER = 64
 _MINUS_SIGNS = str.maketrans("−–—", "---")
 # −inf is the logarithm of no power.
 _MISSING = {"", "-", "--", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-inf", "-infinity"}
-_UNITS = {"", "db", "dbm", "deg", "degree", "degrees", "ns", "s", "ms", "unit", "units"}
+_PADDING = " \t\n\0"
+_ODD_SPACE = re.compile("[\xa0\u1680\u2000-\u200a\u202f\u205f\u3000]")
+_INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 _PLAIN_NAME = re.compile(r"[^\W\d](?:[\w .:/-]*\w)?")
+
+
+def plain_spaces(text: str) -> str:
+    """Text that looks the same is the same: a no-break space is a space, and so on."""
+    return text if text.isascii() else _INVISIBLE.sub("", _ODD_SPACE.sub(" ", text))
+
+
+def trim(cell: str) -> str:
+    return plain_spaces(cell).strip(_PADDING)
 
 
 @lru_cache(4096)
@@ -29,6 +43,16 @@ def number(cell: str) -> float | None:
         value = float(match[1].replace(",", "."))
         return value if math.isfinite(value) else None
     return math.nan if cell.lower() in _MISSING else None
+
+
+def complex_number(cell: str) -> complex | None:
+    """The value of a cell such as 1-2i, (1-2j) or 3, as MATLAB and NumPy write them."""
+    text = cell.translate(_MINUS_SIGNS).replace(" ", "").replace(",", ".").replace("+-", "-")
+    try:
+        value = complex(re.sub(r"\*?(im?|j)", "j", text[: 2 * _LONGEST_NUMBER].lower()))
+    except ValueError:
+        return None
+    return value if cmath.isfinite(value) else None
 
 
 def is_number(cell: str) -> bool:
@@ -49,7 +73,7 @@ def key(cell: str) -> str:
 
 def are_units(cells: list[str]) -> bool:
     """Whether a row holds only units, or the dashes that rule off a header."""
-    return all(key(cell) in _UNITS for cell in cells)
+    return all(split_unit(cell)[0] in ("", "unit", "units") for cell in cells)
 
 
 def shown(cell: str) -> str:

@@ -6,14 +6,13 @@ from itertools import pairwise
 
 from hw_drivers.files.tables.cells import key, whole_number
 from hw_drivers.files.tables.rows import Block
+from hw_drivers.files.units import split_unit
 
 _LABEL_HEADING = re.compile(
-    "(beam|codeword|probe|sector|user|ue|element|antenna|row|unnamed0)?"
+    "(beam|codeword|probe|sector|user|ue|rnti|imsi|mac|element|antenna|row|unnamed0)?"
     "(id|idx|index|no|nr|num|number|name|label)?"
 )
-_NOT_DEGREES = re.compile(
-    "(?<![a-z])(rad(ians?)?|codes?|gain|amp(litude)?|mag|dbm?)(?![a-z])", re.I
-)
+_NOT_PHASES = re.compile("(?<![a-z])(gain|amp(litude)?|mag|dbm?)(?![a-z])", re.I)
 _SERIAL = re.compile(r"(?![-−–])([^0-9]*)([0-9]{1,9})(?:[.,]0+)?([^0-9]*)")
 
 
@@ -47,15 +46,18 @@ def serial_order(labels: Block) -> list[int]:
     return order
 
 
-def check_degrees(header: Block | None) -> None:
-    """Refuse columns whose headings say that they are not one series of phases in degrees."""
+def phase_unit(values: Block, header: Block | None) -> str:
+    """The unit that the headings state, if any. They must be of one series of phases."""
     if header is None:
-        return
+        return ""
     headings = list(header.cells())
     for index, heading in enumerate(headings):
-        if _NOT_DEGREES.search(heading):
-            raise header.error(index, "is not a heading of phases in degrees")
+        if _NOT_PHASES.search(heading):
+            raise header.error(index, "is not a heading of phases")
     series = {key(re.sub(r"\d", "", heading)) for heading in headings if re.search(r"\d", heading)}
     if len(series) > 1:
         cause = "the numbered columns are not one series; keep one column of phases per element"
         raise header.table.error(header.rows[0], cause)
+    stated = [split_unit(word)[1] for word in re.findall(r"[^\W\d_]+|°", headings[0])]
+    known = (unit for unit in (values.unit, *stated) if unit in ("degrees", "radians", "codes"))
+    return next(known, "")

@@ -4,11 +4,12 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice, pairwise, zip_longest
+from itertools import islice, pairwise, takewhile, zip_longest
 
 from hw_drivers.files.tables.cells import SUMMARIES, are_units, is_number, key, number, whole_number
 from hw_drivers.files.tables.labels import heads_labels, is_count
 from hw_drivers.files.tables.rows import MAX_CELLS, PREAMBLE_ROWS, Block, Row, Table
+from hw_drivers.files.units import split_unit
 
 _ANGLE_HEADING = re.compile("(angle|azimuth|az|theta)(deg)?")
 
@@ -35,6 +36,8 @@ class _Column:
 
 def find_matrix(table: Table, row_kind: tuple[str, ...], width: int | None = None) -> Matrix:
     """The table's numbers. `row_kind` are words for a row, and `width` is the expected count."""
+    if table.is_bare:
+        return Matrix(Block(table, table.rows, range(len(table.rows[0].cells))), None, None)
     length = _usual_length(table)
     header, rows = _split_off_header(table, length)
     if length * len(rows) > MAX_CELLS:  # the file has fewer, so most rows are short
@@ -56,11 +59,22 @@ def find_matrix(table: Table, row_kind: tuple[str, ...], width: int | None = Non
 
     labels = None
     if label:
-        labels = Block(table, rows, [label.index])
+        labels = Block(table, rows, [label.index], label.heading)
         for index, cell in enumerate(labels.cells()):
             if key(cell) in SUMMARIES and not cell.startswith("'"):
                 raise labels.error(index, "does not look like a row of data; remove or rename it")
-    return Matrix(Block(table, rows, values), labels, header and Block(table, [header], values))
+    block = Block(table, rows, values, unit=_stated_unit(table, rows[0], header, values))
+    return Matrix(block, labels, header and Block(table, [header], values))
+
+
+def _stated_unit(table: Table, first: Row, header: Row | None, columns: list[int]) -> str:
+    """The unit that every column has, in its heading or in a row of units."""
+    above = takewhile(lambda row: row is not first, table.rows)
+    for row in [*(row for row in above if are_units(row.cells)), *filter(None, [header])]:
+        units = {split_unit(cell)[1] for cell in row.cells[columns[0] : columns[-1] + 1]}
+        if len(units) == 1 and (unit := units.pop()):
+            return unit
+    return ""
 
 
 def _usual_length(table: Table) -> int:

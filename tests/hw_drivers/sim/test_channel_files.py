@@ -52,8 +52,8 @@ def test_the_median_user_has_unit_gain_in_every_form(saved, array, shape):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"", "not a .npy file"),
-        (npy(WIDE, np.savez), "not a .npy file"),
+        (b"", "not a .npy, .npz or .mat file"),
+        (npy(WIDE, lambda file, h: np.savez(file, a=h, b=h)), "name an array"),
         (npy(WIDE)[:-1], "cut short"),
         (npy(WIDE).replace(b"(5,", b"((,"), "damaged"),
         (np.array([{}, 1j]), "Python objects"),
@@ -72,9 +72,9 @@ def test_bad_files(saved, content, message):
         read_channels(saved(content), 8)
 
 
-def test_a_huge_file_is_refused_from_its_header(tmp_path):
+def test_a_huge_file_is_refused(tmp_path):
     np.lib.format.open_memmap(tmp_path / "h.npy", "w+", np.complex64, (1000, 1000, 1000))  # sparse
-    with pytest.raises(FileError, match="limit of 8,000,000"):
+    with pytest.raises(FileError, match="limit of 256 MiB"):
         read_channels(tmp_path / "h.npy")
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from hw_drivers.array import Array
+from hw_drivers.files.offsets import read_offsets
 from hw_drivers.files.text import FileError
-from hw_drivers.sim.rays import read_offsets, read_rays
+from hw_drivers.sim.rays import read_rays
 
 HEADER = "snapshot,user,gain_db,phase_deg,aod_az_deg,aod_el_deg,delay_ns\n"
 ROWS = "0,a,-80.5,10,350,-5.25,1\n0,a,-70,0,170,0,2\n0,b,-90,-45.5,40,20,3\n1,b,-85,0,30,0,4\n"
@@ -82,8 +83,8 @@ def test_other_ways_to_save_a_ray_file(saved, text):
         (HEADER + "0,a,-80,0,10,95,1\n", "line 2: '95' in column 6 is not an elevation"),
         (HEADER + "0,a,,0,10,5,1\n", "line 2: the empty cell in column 3 is not a number"),
         (HEADER + "0,a,-80,5,0,10,5,1\n", "line 2: 8 cells .* decimal commas"),
-        (HEADER + ",,dB,rad,rad,rad,ns\n" + ROWS, "line 2: "),
-        (HEADER + "0,a,-80,0,10,5,1\n" * 513, "line 514: .* over 512 paths"),
+        (HEADER + ",,dB,rad,rad,rad,ns\n" + ROWS, "line 3: .350. in column 5 is not an azimuth"),
+        (HEADER + "0,a,-80,0,10,5,1\n" * 513, "'a' has over 512 paths"),
         (HEADER + "".join(f"{n},{n},-80,0,1,5,1\n" for n in range(2001)), "limit of 4,000,000"),
     ],
     ids=range(7),
@@ -114,7 +115,9 @@ def test_offsets(saved, text):
     ("text", "message"),
     [
         ("element,offset_deg\n0,0\n1,5\n3,9\n", "line 4: '3' in column 1 should be number 2"),
-        ("element,offset_rad\n0,0\n1,1.5\n2,3\n", "line 1: 'offset_rad' .* degrees"),
+        ("0\n1.5\n-3\n", "like radians; .*--offsets-unit"),
+        ("element,offset\n0,0\n1,1.5\n", "like radians"),
+        ("element,offset_db\n0,0\n1,15\n", "not in db"),
         ("0,0.5,10\n1,0.1,20\n2,0.3,35\n", "no header names element and offset_deg"),
         ("0,0\n145,5\n106,1\n", "line 3: .106. in column 1 should be number 1"),
     ],
@@ -143,3 +146,17 @@ def test_bad_delays_matter_only_where_they_are_needed(saved, text, message):
     assert read_rays(saved(text)).users == ("a",)
     with pytest.raises(FileError, match=message):
         read_rays(saved(text), delays=True)
+
+
+@pytest.mark.parametrize(
+    ("header", "unit"),
+    [("element,offset_rad", None), ("n,Phase (rad)", None), ("", "radians"), ("deg", "radians")],
+)
+def test_offsets_in_radians(saved, header, unit):
+    rows = "0,0\n1,-1.5707963\n2,3.1415926\n" if "," in header else "0\n-1.5707963\n3.1415926\n"
+    assert read_offsets(saved(f"{header}\n{rows}"), unit) == pytest.approx([0, -90, 180])
+
+
+def test_small_offsets_under_a_heading_of_degrees_are_read_with_a_warning(saved, caplog):
+    assert read_offsets(saved("element,offset_deg\n0,0\n1,1.5\n")).tolist() == [0, 1.5]
+    assert "like radians" in caplog.text

@@ -1,0 +1,301 @@
+"""Files of beams: a row a beam or a row a channel, in degrees, radians, codes or weights."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+from itertools import dropwhile
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bscontrol.offline.sweep_log.layout import Layout
+from hw_drivers import limits
+from hw_drivers.array import Complexes, Floats
+from hw_drivers.files.tables import (
+    Block,
+    Matrix,
+    Row,
+    Table,
+    find_columns,
+    find_matrix,
+    occurrences,
+    phase_unit,
+    serial_numbers,
+    serial_order,
+)
+from hw_drivers.files.tables.cells import complex_number, key, number, whole_number
+from hw_drivers.files.tables.rows import MAX_CELLS, PREAMBLE_ROWS
+from hw_drivers.files.units import within_a_turn
+
+# Radians, and codes of up to 7 bits, stay within this span. A sweep in degrees does not.
+_LEAST_SPAN_DEG = 128
+_MAX_PHASE = 1e9
+_EVEN_DB = 1.0  # weights that differ by no more have one amplitude
+_OFF_DB = 40.0
+_BEAM_WORDS = ("beam", "probe", "sector", "codeword")
+_CHANNEL_COLUMNS = {
+    "beam": tuple(word + end for word in _BEAM_WORDS for end in ("", "_id", "_index", "_idx")),
+    "element": tuple(
+        word + end
+        for word in ("element", "elem", "ch", "channel", "antenna", "ant")
+        for end in ("", "_id", "_index", "_idx")
+    ),
+    "phase": ("ch_deg", "phase_shift", "phase_code", "weight"),
+    "real": ("re", "i"),
+    "imag": ("im", "q"),
+    "mode": (),
+    "gain": ("ch_db", "amplitude", "amp", "magnitude"),
+    "switch": ("ch_sw", "enable", "enabled", "on"),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Codebook:
+    table: Table
+    phases_deg: Floats  # (P, N)
+    labels: list[str] | None = None  # in lower case
+    notes: tuple[str, ...] = ()
+
+
+def read_codebook(table: Table, layout: Layout) -> list[Codebook]:
+    """The beams. An array does not say which axis they are, so it may give both readings."""
+    table = _digits_apart(table)
+    optional = _CHANNEL_COLUMNS.keys() - {"beam", "element"}
+    columns = find_columns(table, _CHANNEL_COLUMNS, optional)
+    if columns and ("phase" in columns or {"real", "imag"} <= columns.keys()):
+        ways = [_by_channel(columns, layout)]
+    elif columns and len(set(columns["beam"].cells())) < len(columns["beam"].rows):
+        raise table.error(None, "has a row for each beam and channel, but no column headed phase")
+    else:
+        ways = _by_beam(table, layout)
+    sound = [way for way in ways if not _misfit(*way.phases_deg.shape)]
+    if not sound:
+        raise table.error(table.rows[0], _misfit(*ways[0].phases_deg.shape))
+    return [replace(way, notes=(*table.notes, *way.notes)) for way in sound]
+
+
+def _misfit(beams: int, elements: int) -> str:
+    if beams > limits.MAX_PROBES:
+        return f"more beams than the limit of {limits.MAX_PROBES:,}"
+    if not limits.MIN_ELEMENTS <= elements <= limits.MAX_ELEMENTS:
+        allowed = f"{limits.MIN_ELEMENTS} to {limits.MAX_ELEMENTS:,}"
+        hint = "; a list of steering angles does not say what the elements did" * (elements == 1)
+        return f"a beam is a row of {allowed} phases, not {elements}{hint}"
+    return ""
+
+
+def _by_beam(table: Table, layout: Layout) -> list[Codebook]:
+    matrix, read = _matrix(table)
+    unit = phase_unit(matrix.values, matrix.header)
+    if read.shape[1] == 1:
+        raise table.error(matrix.values.rows[0], _misfit(1, 1))
+    values = _degrees(matrix.values, read, unit, layout)
+    rows_are_elements = matrix.labels and key(matrix.labels.heading).startswith(("elem", "ant"))
+    beams_in = layout.beams_in or ("columns" if rows_are_elements else "rows")
+    beams, elements = matrix.labels, matrix.header
+    if beams_in == "columns":
+        values, beams, elements = values.T, elements, beams
+    if elements:
+        values = values[:, serial_order(elements)]
+    codebook = Codebook(table, values, beams.folded() if beams else None)
+    if not table.is_bare or layout.beams_in or 1 in values.shape:
+        return [codebook]
+    note = f"{table.path}: taking each {{}} for a beam; set --beams-in"
+    return [
+        replace(codebook, notes=(note.format("row"),)),
+        Codebook(table, values.T, notes=(note.format("column"),)),
+    ]
+
+
+def _matrix(table: Table) -> tuple[Matrix, Floats | Complexes]:
+    last = (cell for row in table.rows[1:][-PREAMBLE_ROWS:] for cell in row.cells)
+    if any(map(_is_complex, last)):
+        return _complex_matrix(table)
+    matrix = find_matrix(table, _BEAM_WORDS)
+    values = matrix.values.numbers()
+    cells = [row.cells for row in table.rows]
+    whole = Block(table, table.rows, range(len(cells[0])))
+    has_edges = values.size < len(cells) * len(cells[0])
+    if has_edges and (bits := _code_bits(values)) and len(set(map(len, cells))) == 1:
+        codes = [whole_number(cell) for cell in dict.fromkeys(whole.cells())]
+        if all(code is not None and code < 2**bits for code in codes):
+            # A column or row of codes can look like one that counts.
+            if matrix.header or matrix.values.columns[0] > 0:
+                cause = "its first row or column could be codes or labels; add a header: e0,e1,…"
+                raise table.error(table.rows[0], cause)
+            table.notes[:] = [note for note in table.notes if not note.endswith("is not read")]
+            return Matrix(whole, None, None), whole.numbers()
+    return matrix, values
+
+
+def _is_complex(cell: str) -> bool:
+    return number(cell) is None and complex_number(cell) is not None
+
+
+def _complex_matrix(table: Table) -> tuple[Matrix, Complexes]:
+    """The layout is found with a real number standing in for each complex one."""
+    distinct = {cell for row in table.rows for cell in row.cells}
+    stand_in = {cell: "-0.5" if _is_complex(cell) else cell for cell in distinct}
+    real = [Row(row.line, [stand_in[cell] for cell in row.cells]) for row in table.rows]
+    matrix = find_matrix(replace(table, rows=real), _BEAM_WORDS)
+    lines = {row.line for row in matrix.values.rows}
+    block = replace(matrix.values, rows=[row for row in table.rows if row.line in lines])
+    return replace(matrix, values=block), _complexes(block)
+
+
+def _complexes(block: Block) -> Complexes:
+    known = {cell: complex_number(cell) for cell in set(block.cells())}
+    values = np.array([known[cell] for cell in block.cells()], complex)
+    block.refuse(np.isnan(values), "is not a number")
+    return values.reshape(len(block.rows), -1)
+
+
+def _digits_apart(table: Table) -> Table:
+    """A last column of equally long strings of digits, with a cell for each digit."""
+
+    def last(row: Row) -> str:
+        return next((cell for cell in reversed(row.cells) if cell), "").strip("'")
+
+    def has_digits(row: Row) -> bool:
+        return sum(map(bool, row.cells)) <= 2 and bool(re.fullmatch("[0-9]{4,}", last(row)))
+
+    rows = list(dropwhile(lambda row: not has_digits(row), table.rows))
+    if not rows or len(table.rows) - len(rows) > PREAMBLE_ROWS or not has_digits(rows[-1]):
+        return table
+    elements = max(len(last(row)) for row in rows)
+    if elements > limits.MAX_ELEMENTS or elements * len(rows) > MAX_CELLS:
+        raise table.error(None, f"more digits than {limits.MAX_ELEMENTS:,} in a beam, or too many")
+    above = [row for row in table.rows[: -len(rows)] if re.fullmatch("[0-9]+", last(row))]
+    for row in above + rows:
+        if not has_digits(row) or len(last(row)) != elements:
+            cause = f"is not a beam of {elements} digits; a spreadsheet may have dropped its zeros"
+            raise table.error(row, f"{last(row)[:40]!r} {cause}")
+    header = Row(0, ["beam", *(f"code {element}" for element in range(elements))])
+    labels = [next(filter(None, row.cells)) * (sum(map(bool, row.cells)) > 1) for row in rows]
+    apart = [Row(row.line, [label, *last(row)]) for row, label in zip(rows, labels, strict=True)]
+    return replace(table, rows=[header, *apart], is_bare=False)
+
+
+def _by_channel(columns: dict[str, Block], layout: Layout) -> Codebook:
+    table = columns["beam"].table
+    if "mode" in columns:
+        sending = [row for row in columns["mode"].rows if _is_tx(row, columns["mode"])]
+        if 0 < len(sending) < len(columns["mode"].rows):
+            table.notes.append(f"{table.path}: only the rows of mode TX are read")
+            columns = {name: replace(block, rows=sending) for name, block in columns.items()}
+    beams, elements = columns["beam"], columns["element"]
+    unnamed = np.array([not cell for cell in elements.cells()])
+    elements.refuse(unnamed, "names no channel; a beam given by its angle alone has no phases")
+    if "switch" in columns:
+        states = np.array(list(columns["switch"].cells()))
+        cause = "switches a channel unlike the first; only beams of all the elements can be used"
+        columns["switch"].refuse(states != states[0], cause)
+    if "gain" in columns and np.nanmax([0, *np.ptp(columns["gain"].numbers(missing=True), 0)]):
+        table.notes.append(f"{table.path}: the channels' gains differ, and only phases are read")
+
+    block = columns.get("phase") or columns["real"]
+    values: Floats | Complexes
+    if "phase" not in columns:
+        values = block.numbers() + 1j * columns["imag"].numbers()
+    else:
+        values = _complexes(block) if any(map(_is_complex, set(block.cells()))) else block.numbers()
+    degrees = _degrees(block, values, block.unit, layout)[:, 0]
+
+    labels, beam = _ordered(beams)
+    names, element = _ordered(elements)
+    twice = occurrences(beam * len(names) + element) > 0
+    elements.refuse(twice, "has a phase in this beam already")
+    short = np.bincount(beam)[beam] < len(names)
+    beams.refuse(short, f"is a beam that lacks some of the {len(names)} channels")
+    if (numbers := serial_numbers(names)) and numbers[-1] - numbers[0] >= len(names):
+        raise table.error(None, f"some channels from {names[0]} to {names[-1]} have no rows")
+    phases = np.empty((len(labels), len(names)))
+    phases[beam, element] = degrees
+    return Codebook(table, phases, labels)
+
+
+def _is_tx(row: Row, mode: Block) -> bool:
+    return key(row.cells[mode.columns[0]]) == "tx"
+
+
+def _ordered(column: Block) -> tuple[list[str], NDArray[np.intp]]:
+    """The distinct labels, in the order of their numbers if they have any, and each cell's."""
+    cells = column.folded()
+    labels = list(dict.fromkeys(cells))
+    if numbers := serial_numbers(labels):
+        labels = [label for _, label in sorted(zip(numbers, labels, strict=True))]
+    index_of = {label: index for index, label in enumerate(labels)}
+    return labels, np.array([index_of[cell] for cell in cells])
+
+
+def _degrees(block: Block, values: Floats | Complexes, stated: str, layout: Layout) -> Floats:
+    table = block.table
+    block.refuse(np.abs(values) > _MAX_PHASE, "is too large for a phase")
+    if np.iscomplexobj(values) or layout.beam_unit == "complex":
+        if layout.beam_unit not in (None, "complex"):
+            raise table.error(None, f"holds complex weights, not {layout.beam_unit}")
+        return _phases_of(block, values)
+    real = values.real
+    unit = layout.beam_unit or (stated if stated in ("degrees", "radians", "codes") else None)
+    bits = _code_bits(real)
+    if unit is None:
+        if np.isin(real, (-1, 1)).all():
+            return _phases_of(block, real)
+        unit = _evident_unit(table, real, bits)
+    if unit != "codes":
+        return np.degrees(real) if unit == "radians" else real
+
+    block.refuse(real % 1 != 0, "is not a code")
+    # Codes that go round the circle show their own bits, and the new beam may have more.
+    bits = (layout.beam_unit and layout.bits) or bits or layout.bits
+    if not bits:
+        raise table.error(None, "the codes do not show how many bits they have; set --bits")
+    if np.ptp(real) >= 2**bits:
+        raise table.error(None, f"codes from {real.min():g} to {real.max():g} exceed {bits} bits")
+    if bits != layout.bits:
+        note = f"reading codes of {bits} bits, {360 / 2**bits:g}° a step"
+        table.notes.append(f"{table.path}: {note}; set --beam-unit and --bits")
+    return np.asarray(real * 360 / 2**bits)
+
+
+def _evident_unit(table: Table, values: Floats, bits: int | None) -> str:
+    span = np.ptp(values)
+    if span >= _LEAST_SPAN_DEG:
+        if bits:
+            doubt = f"reading degrees, though these could be codes of {bits} bits"
+            table.notes.append(f"{table.path}: {doubt}; set --beam-unit")
+        return "degrees"
+    if bits:
+        return "codes"
+    if within_a_turn(values) and span > math.pi - 0.01:
+        table.notes.append(f"{table.path}: reading radians; set --beam-unit")
+        return "radians"
+    raise table.error(
+        None,
+        f"all values are within {values.min():g} to {values.max():g}, like radians, codes or dBm; "
+        "if they are phases, set --beam-unit",
+    )
+
+
+def _code_bits(values: Floats) -> int | None:
+    """The bits of codes, counted from 0 or 1, that leave no quarter of the circle unused."""
+    levels = np.unique(values)
+    if (levels % 1).any() or levels[0] < 0 or not 0 < np.ptp(levels) < 2**limits.MAX_BITS:
+        return None
+    steps = np.diff(levels).astype(int)
+    bits = int(np.ptp(levels)).bit_length()
+    widest = max(steps.max(), 2**bits - np.ptp(levels))
+    is_binary = int(np.gcd.reduce(steps)).bit_count() == 1  # steps of 15 are degrees
+    return bits if is_binary and levels[-1] <= 2**bits and widest <= max(1, 2**bits / 4) else None
+
+
+def _phases_of(block: Block, weights: Floats | Complexes) -> Floats:
+    size = np.abs(weights)
+    # With a row a channel there is one column, and the whole file is compared.
+    largest = size.max(axis=1, keepdims=True) if size.shape[1] > 1 else size.max()
+    off = size <= largest * 10 ** (-_OFF_DB / 20)
+    block.refuse(off, "turns an element off; only beams of all the elements can be used")
+    if (spread_db := 20 * np.log10(np.max(largest / size))) > _EVEN_DB:
+        note = f"the weights differ in amplitude by {spread_db:.1f} dB, and only phases are read"
+        block.table.notes.append(f"{block.table.path}: {note}")
+    return np.asarray(np.degrees(np.angle(weights)))
