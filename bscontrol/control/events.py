@@ -72,6 +72,7 @@ class Events:
         self._start = self._last_id = start
         self._kept: deque[Published] = deque()
         self._kept_bytes = 0
+        self._ever_read = False
         self._forgotten: dict[str | None, int] = {}  # the latest id, of each cell and of any
 
     @contextmanager
@@ -80,12 +81,15 @@ class Events:
             raise QueueFullError(f"at most {MAX_READERS} event streams may be open; close one")
         reader = Reader(cell, [] if after is None else self._since(cell, after))
         self.readers.add(reader)
+        self._ever_read = True
         try:
             yield reader
         finally:
             self.readers.remove(reader)
 
     def publish(self, cell: str, kind: EventType, data: BaseModel | dict[str, object]) -> None:
+        if not self._ever_read:  # then nobody has an id to come back with, and rounds are spared
+            return
         self._last_id += 1
         event = self._event(cell, kind, data)
         self._kept.append(event)

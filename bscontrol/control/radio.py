@@ -224,7 +224,8 @@ class Radio:
         self._evict_background()
         self._switches += 1
         try:
-            await self._wait_for(self._line)
+            alone = self._switches == 1 and not self._lock.locked()
+            await (self._line.acquire() if alone else self._wait_for(self._line))
             try:
                 self._check_open()
                 return await self._latch(choose(self.linked_array()))

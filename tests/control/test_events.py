@@ -67,7 +67,8 @@ async def test_a_reader_who_was_cut_off_resumes_without_a_gap():
 @pytest.mark.parametrize(("count", "size"), [(MAX_KEPT + 1, 0), (11, MAX_KEPT_BYTES // 10)])
 async def test_only_a_reader_whose_events_are_gone_has_missed_some(count, size):
     events = Events()
-    events.publish("roof", "link_up", {})
+    with events.subscribe():
+        events.publish("roof", "link_up", {})
     for _ in range(count):
         events.publish("lab", "snr", {"users": "x" * size})
     events.publish("roof", "link_down", {})
