@@ -90,7 +90,7 @@ class Meter:
 
     def _milliwatts(self, frame: bytes) -> Floats:
         settings = self._settings
-        values = gnuradio.read_frame(frame, settings.format)
+        values = gnuradio.read_frame(frame, settings.format, settings.field)
         # A true meter also scatters about zero when it happens to read 0 dB.
         if not self._gave_power and gnuradio.looks_like_samples(values):
             raise gnuradio.samples_error()

@@ -31,12 +31,19 @@ class MeterSettings(BaseModel):
         description="`stream` for a sink of floats, `tagged` if it passes tags, "
         "`message` for a message sink.",
     )
+    field: str | None = Field(None, description="Which of a message's numbers is the power.")
     unit: Literal["db", "linear"] = Field("db", description="`linear` if it takes no logarithm.")
     offset_db: float = Field(0.0, ge=-400, le=400, description="Added to turn its dB into dBm.")
     samples: int = Field(4, ge=1, le=10**6, description="The fewest values averaged for a beam.")
     timeout_ms: float = Field(
         500.0, gt=0, le=60_000, description="How long to wait for them before leaving it out."
     )
+
+    @model_validator(mode="after")
+    def _only_messages_have_fields(self) -> Self:
+        if self.field is not None and self.format != "message":
+            raise ValueError('field needs format = "message"')
+        return self
 
 
 class WiredSettings(BaseModel):

@@ -17,7 +17,7 @@ ANY_PORT = "tcp://127.0.0.1:*"
 RATE, DECIMATION = 200_000, 50
 
 
-def add_meter(graph, sink="pub", tags=False, item="db", key="", angle_deg=None):
+def add_meter(graph, sink="pub", tags=False, item="db", key="", angle_deg=None, entries=None):
     chain = [blocks.multiply_const_cc(0.1)]  # −20 dB until a beam is applied
     if item != "samples":
         chain += [blocks.complex_to_mag_squared(), blocks.integrate_ff(DECIMATION)]
@@ -31,7 +31,11 @@ def add_meter(graph, sink="pub", tags=False, item="db", key="", angle_deg=None):
     if item in other:
         chain += [other[item]()]
     size = chain[-1].output_signature().sizeof_stream_item(0)
-    if sink.endswith("_msg"):
+    if entries:
+        chain += [blocks.null_sink(size)]
+        output = zeromq.pub_msg_sink(ANY_PORT)
+        graph.msg_connect(blocks.message_strobe(pmt.to_pmt(entries), 5), "strobe", output, "in")
+    elif sink.endswith("_msg"):
         chain += [blocks.stream_to_tagged_stream(size, 1, 4, "length")]
         chain += [pdu.tagged_stream_to_pdu(gr.types.float_t, "length")]
         output = getattr(zeromq, f"{sink}_sink")(ANY_PORT)

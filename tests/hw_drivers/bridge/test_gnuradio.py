@@ -12,6 +12,7 @@ import pytest
 from hw_drivers.array import Array
 from hw_drivers.bridge.gnuradio import read_frame
 from hw_drivers.bridge.messages import MessageError
+from hw_drivers.bridge.settings import MeterSettings
 from tests.hw_drivers.peers import controller, random_beams
 from tests.processes import Process, cell_table, free_endpoint, service
 
@@ -25,6 +26,7 @@ SINKS = {
     "linear": {"item": "linear"},
     "pub_msg": {"sink": "pub_msg"},
     "push_msg": {"sink": "push_msg"},
+    "dict": {"sink": "pub_msg", "entries": {"freq": 1e9, "level": -20.0, "snr": 21.0}},
     "samples": {"item": "samples"},
     "complex": {"item": "complex"},
     "short": {"item": "short"},
@@ -67,6 +69,7 @@ async def listen(bench, sink, **settings):
         ("linear", {"offset_db": -30 - 10 * np.log10(50), "unit": "linear"}),
         ("pub_msg", {"offset_db": -30, "format": "message"}),
         ("push_msg", {"offset_db": -30, "format": "message", "socket": "pull"}),
+        ("dict", {"offset_db": -30, "format": "message", "field": "level"}),
     ],
 )
 async def test_every_stock_sink_is_a_receiver(bench, sink, settings):
@@ -83,6 +86,7 @@ async def test_every_stock_sink_is_a_receiver(bench, sink, settings):
         ("pub", {"format": "tagged"}, 'Pass Tags off: set format = "stream"'),
         ("pub_msg", {}, 'a message sink: set format = "message"'),
         ("pub", {"format": "message"}, 'set format = "stream"'),
+        ("dict", {"format": "message"}, "several numbers: set `field`"),
         ("pub", {"unit": "linear"}, 'set unit = "db"'),
         ("samples", {}, "wrong item type: its values scatter about zero"),
         ("complex", {}, "wrong item type: every second value is zero"),
@@ -138,6 +142,74 @@ def test_a_round_through_the_service_with_two_flowgraphs_for_users(tmp_path):
 )
 def test_a_message_may_hold_a_single_number(frame, values):
     assert read_frame(frame, "message").tolist() == values
+
+
+def double(value):
+    return b"\x04" + struct.pack(">d", value)
+
+
+def symbol(text):
+    return b"\x02" + struct.pack(">H", len(text)) + text.encode()
+
+
+def dictionary(link=b"\x09", **entries):
+    """Before 3.9 a dict was a plain list of pairs, with the link 07."""
+    pairs = (link + b"\x07" + symbol(name) + value for name, value in entries.items())
+    return b"".join(pairs) + b"\x06"
+
+
+def vector(values, written=">f4"):
+    item = 10 if np.dtype(written).kind == "c" else 8  # c32 or f32, however wide it is written
+    head = b"\x0a" + struct.pack(">BIBB", item, len(values), 1, 0)
+    return head + np.asarray(values, written).tobytes()
+
+
+@pytest.mark.parametrize("link", [b"\x07", b"\x09"])
+def test_the_power_among_several_numbers_is_found_by_name_or_not_at_all(link):
+    power, snr = double(-60), double(21)
+    for entries in ({"rssi": power, "snr": snr}, {"snr": snr, "Power_dBm": power}):
+        assert read_frame(dictionary(link, **entries), "message").tolist() == [-60]
+    unclear = dictionary(link, level=power, snr=snr)
+    pdu = b"\x07" + unclear + vector([-50, -51])
+    assert read_frame(pdu, "message").tolist() == [-50, -51]
+    assert read_frame(b"\x07" + unclear + double(-50), "message").tolist() == [-50]
+    for frame in (unclear, pdu):
+        assert read_frame(frame, "message", "level").tolist() == [-60]
+        with pytest.raises(MessageError, match=r"named 'rssi'.* among level, snr$"):
+            read_frame(frame, "message", "rssi")
+    for frame, remedy in (
+        (unclear, "among level, snr"),
+        (dictionary(link, rssi=power, rsrp=snr), "among rssi, rsrp"),
+        (b"\x07" + power + snr, "alone"),
+        (b"\x08\0\0\0\2" + power + snr, "alone"),
+        (b"\x0c\0\0\0\3" + symbol("rssi") + snr + power, "alone"),
+    ):
+        with pytest.raises(MessageError, match=f"several numbers.* {remedy}$"):
+            read_frame(frame, "message")
+
+
+def test_a_streams_meter_has_no_field():
+    with pytest.raises(ValueError, match='needs format = "message"'):
+        MeterSettings(user="a", endpoint="tcp://127.0.0.1:1", field="rssi")
+
+
+@pytest.mark.parametrize(
+    ("real", "complex_"), [(">f8", ">c16"), (">f4", ">c8")], ids=["3.8", "3.9"]
+)
+def test_vectors_are_read_as_each_release_writes_them(real, complex_):
+    rng = np.random.default_rng(0)
+    for size in [0, 1, 2, 3, 4, 5] * 40:
+        powers = rng.uniform(-90, -40, size + 1).round(rng.integers(4)).astype(np.float32)
+        taps = (rng.normal(size=size).round() * rng.choice([0, 1, 0.1])).astype(np.float32)
+        for extra in (vector(taps, real), vector(taps + 1j * taps[::-1], complex_)):
+            pdu = b"\x07" + dictionary(b"\x07", taps=extra) + vector(powers, real)
+            assert read_frame(pdu, "message").tolist() == powers.tolist()
+            for source in (b"\x01", symbol("head0")):
+                tag = bytes(8) + symbol("taps") + extra + source
+                tagged = b"\xf0\x5f\x01" + struct.pack("<QQ", 0, 2) + 2 * tag + powers.tobytes()
+                assert read_frame(tagged, "tagged").tolist() == powers.tolist()
+    with pytest.raises(MessageError, match="items of type complex"):
+        read_frame(b"\x07\x06" + vector([1 + 1j], complex_), "message")
 
 
 @pytest.mark.parametrize(
