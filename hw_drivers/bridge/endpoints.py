@@ -2,11 +2,14 @@
 
 import asyncio
 import contextlib
+import errno
 import ipaddress
+import os
 import re
 import socket
 import threading
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import AfterValidator
@@ -67,6 +70,19 @@ class Endpoint:
         if self.host and self.host.lower() == "localhost":
             return f"tcp://127.0.0.1:{self.port}"
         return self.address if self.binds or self.host is None or _ip(self.host) else None
+
+    def check_vacant(self) -> None:
+        """libzmq deletes whatever is at an ipc:// path to bind it. Only a dead socket may go."""
+        path = self.address.removeprefix("ipc://")
+        if self.host is None and os.path.lexists(path):
+            if not Path(path).is_socket():
+                raise OSError(f"cannot bind {self.address}: a file that is no socket is there")
+            with socket.socket(socket.AF_UNIX) as probe:
+                probe.setblocking(False)
+                fault = probe.connect_ex(path)
+            if fault not in (errno.ECONNREFUSED, errno.ENOENT):
+                cause = errno.EADDRINUSE if fault in (0, errno.EAGAIN) else fault
+                raise OSError(f"cannot bind {self.address}: {os.strerror(cause)}")
 
 
 def _written_well(text: str) -> str:

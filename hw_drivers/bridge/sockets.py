@@ -71,6 +71,7 @@ class Sockets:
         self._ports.append(connection)
         try:
             if endpoint.binds:
+                endpoint.check_vacant()
                 socket.ipv6 = "[" in endpoint.address
                 socket.bind(endpoint.literal or endpoint.address)
             else:
