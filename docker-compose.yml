@@ -34,8 +34,8 @@ services:
   board:
     <<: *service
     command: bridge sim --command tcp://*:5555 --feed tcp://controller:5556 --allow-plain
-    healthcheck:
-      disable: true # the controller is healthy only while the board answers
+    healthcheck: # not disabled, on which `up --wait` fails before Compose 5.0.2
+      test: [CMD, python, -c, "import socket; socket.create_connection(('127.0.0.1', 5555), 2)"]
 
   tests:
     profiles: [test]
@@ -47,8 +47,6 @@ services:
       HIL_URL: http://controller:8000
       HIL_BOARD: tcp://board:5555
       BSCONTROL_TOKEN: ${BSCONTROL_TOKEN:-}
-    healthcheck:
-      disable: true
 
 volumes:
   data:

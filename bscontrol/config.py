@@ -98,6 +98,8 @@ def load(path: Path | None, flags: dict[str, object] | None = None) -> Settings:
     variables = EnvSettingsSource(
         Settings, env_prefix="BSCONTROL_", env_nested_delimiter="__", env_ignore_empty=True
     )()
+    if "://" in str(variables.get("port")):  # Kubernetes' address of a Service named bscontrol
+        del variables["port"]
     given = {name: value for name, value in (flags or {}).items() if value is not None}
     overrides = merged(variables, given)
     base = {"cells": {"default": {"driver": "sim"}}} | written

@@ -103,3 +103,18 @@ def test_a_mistake_is_named(path, old, new, words):
     with pytest.raises(ValueError, match=r"site\.toml") as error:
         load(path)
     assert words in str(error.value)
+
+
+def test_the_variables_that_kubernetes_sets_for_a_service_of_our_name_are_ignored(
+    tmp_path, monkeypatch
+):
+    address = "tcp://127.0.0.9:80"
+    variables = {"PORT": address, "PORT_80_TCP": address, "PORT_80_TCP_PORT": "80"}
+    variables |= {"SERVICE_HOST": "127.0.0.9", "SERVICE_PORT": "80", "CELLS_PORT": address}
+    for name, value in variables.items():
+        monkeypatch.setenv(f"BSCONTROL_{name}", value)
+    (tmp_path / "site.toml").write_text("port = 9000")
+    assert (load(None).port, load(tmp_path / "site.toml").port) == (8000, 9000)
+    monkeypatch.setenv("BSCONTROL_PORT", "eighty")
+    with pytest.raises(ValueError, match="port"):
+        load(None)
