@@ -82,6 +82,9 @@ class SimSettings(BaseModel):
         1024, ge=1, le=limits.MAX_PROBES, description="The most beams in one sweep."
     )
     beam_ms: float = Field(0.0, ge=0, le=10_000, description="How long each probe takes.")
+    slots: int = Field(0, ge=0, le=limits.MAX_SLOTS, description="If any: stored beams only.")
+    writable: bool = Field(True, description="If false, the slots hold a fixed fan of beams.")
+    state_codebook: bool = Field(False, description="The board tells the fixed beams' codes.")
     bandwidth_mhz: float = Field(0.0, ge=0, le=100_000, description="0: a single frequency.")
     carrier_ghz: float = Field(28.0, ge=0.1, le=1000, description="The middle of the band.")
 
@@ -160,6 +163,10 @@ class SimSettings(BaseModel):
         receiver, band = self.receiver, self.band  # each checks its own settings
         if band and receiver.iq:
             raise ValueError("iq needs a narrow band, so it excludes bandwidth_mhz")
+        if self.slots == int(self.writable):
+            raise ValueError("a writable board needs 2 slots or more, and a fixed one at least 1")
+        if self.state_codebook and self.writable:
+            raise ValueError("state_codebook is for fixed beams: set writable = false")
         last = self.array.elements - 1
         if max(self.dead_elements, default=0) > last:
             raise ValueError(f"dead_elements are counted from 0 to {last}")
