@@ -2,15 +2,20 @@
 
 A driver carries commands to a board, and tells its listener what comes back. It keeps no beam of
 its own: whoever holds it applies the serving beam after a sweep, and after every `linked`.
+
+A board is steered in one of two ways. One with no `slots` takes `sweep` and `apply`. One with
+`slots` takes `sweep_slots` and `select`, and `store` unless its beams are fixed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hw_drivers.array import Array, Codes, Complexes, Flags, Floats
+
+Slots = NDArray[np.intp]
 
 
 class DriverError(Exception):
@@ -39,9 +44,43 @@ class Board:
     boot: str  # changes when the board restarts
     reports_inline: bool = False  # every report is delivered before `sweep` returns
     beam_ms: float | None = None  # how long one probe takes; None: the controller measures it
+    slots: int = 0  # if any, it sends stored beams only
+    writable: bool = True
+    codebook: Codes | None = field(default=None, compare=False)  # of fixed slots, if known
+
+    def __post_init__(self) -> None:
+        if not self.slots and not self.writable:
+            raise ValueError("a board that is not writable must say how many `slots` it has")
+        if self.slots == 1 and self.writable:
+            raise ValueError("a writable board needs 2 slots or more, since one is on air")
+        if self.codebook is not None and self.codebook.shape != (self.slots, self.elements):
+            raise ValueError(f"the codebook must hold one beam for each of the {self.slots} slots")
 
     def checked(self, given: ArrayLike, dimensions: int) -> Codes:
         """One beam (1 dimension) or a sweep of them (2), or a refusal if it does not fit."""
+        if self.slots:
+            raise BoardRefusedError("this board sends stored beams only: name slots, not codes")
+        return self._fitting(given, dimensions)
+
+    def checked_store(self, first: int, given: ArrayLike) -> Codes:
+        if not (self.slots and self.writable):
+            raise BoardRefusedError("this board has no slots that can be written")
+        beams = self._fitting(given, dimensions=2)
+        self.checked_slots([first + len(beams) - 1])
+        self.checked_slots([first])
+        return beams
+
+    def checked_slots(self, given: ArrayLike) -> Slots:
+        slots = np.asarray(given)
+        if not self.slots:
+            raise BoardRefusedError("this board has no slots: send codes")
+        if slots.ndim != 1 or not 1 <= len(slots) <= self.max_beams:
+            raise BoardRefusedError(f"a sweep holds 1 to {self.max_beams} beams, not {slots.size}")
+        if slots.dtype.kind not in "iu" or slots.min() < 0 or slots.max() >= self.slots:
+            raise BoardRefusedError(f"slots are counted from 0 to {self.slots - 1}")
+        return slots.astype(np.intp, copy=False)
+
+    def _fitting(self, given: ArrayLike, dimensions: int) -> Codes:
         try:
             codes = Array(self.elements, self.bits).check(given)
         except ValueError as error:
@@ -87,6 +126,9 @@ class Listener(Protocol):
 class Driver(Protocol):
     """Commands are given one at a time. Each ends within a bounded time, and may be cancelled."""
 
+    def claim(self, epoch: int) -> None:
+        """Before `open`: fence the board. Once it obeys a higher epoch, the link stays down."""
+
     async def open(self, listener: Listener) -> None:
         """Start linking, and keep the link up from now on. Does not wait for a remote board."""
 
@@ -95,5 +137,14 @@ class Driver(Protocol):
 
     async def apply(self, codes: Codes) -> None:
         """Latch one beam (N,) and hold it."""
+
+    async def store(self, first: int, beams: Codes) -> None:
+        """Write at most `max_beams` beams (P, N) to consecutive slots, of which none is on air."""
+
+    async def sweep_slots(self, sweep_id: int, slots: Slots) -> None:
+        """As `sweep`. The last slot stays on air."""
+
+    async def select(self, slot: int) -> None:
+        """Put one slot on air and hold it."""
 
     async def close(self) -> None: ...

@@ -58,3 +58,10 @@ class Wiring(BaseModel):
         if self.order is None:
             return codes
         return codes[..., ::-1] if self.order == "reversed" else codes[..., np.argsort(self.order)]
+
+    def from_board(self, array: Array, codes: Codes) -> Codes:
+        """The beams that a board's own codes stand for: the inverse of `to_board`."""
+        if self.order is not None:
+            codes = codes[..., ::-1] if self.order == "reversed" else codes[..., self.order]
+        offsets = array.quantize(np.radians(np.mod(self.offsets_deg or 0, 360)))
+        return ((self.phase_sign * codes + offsets) & (array.levels - 1)).astype(np.int16)

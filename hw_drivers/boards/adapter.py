@@ -8,6 +8,8 @@ import secrets
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
+from functools import partial
+from numbers import Integral
 from typing import Any, Protocol, TypeVar
 
 from hw_drivers import limits
@@ -21,7 +23,9 @@ from hw_drivers.driver import (
     BoardTimeoutError,
     DriverError,
     Listener,
+    Slots,
 )
+from hw_drivers.slots import SlotRules
 
 ResultT = TypeVar("ResultT")
 
@@ -36,6 +40,10 @@ class Adapter(Protocol):
 
     An adapter may also have `measure() -> {user: dBm}`, if it can read a receiver; `ping()`, which
     raises if the board has gone; and `close()`.
+
+    One that has a number of `slots` and `select(slot)` sends stored beams, and needs neither `write`
+    nor `latch`. With `store(slot, codes)` they can be written. Without it they are fixed, and
+    `codebook` may list their codes.
     """
 
     elements: int
@@ -63,6 +71,9 @@ class AdapterDriver:
         self._thread: threading.Thread | None = None
         self._watcher: asyncio.Task[None] | None = None
 
+    def claim(self, epoch: int) -> None:
+        """No other controller can reach an adapter but through a bridge, which has the fence."""
+
     async def open(self, listener: Listener) -> None:
         """Raises DriverError if the adapter cannot be built, since its options may be wrong."""
         self._listener = listener
@@ -88,6 +99,27 @@ class AdapterDriver:
             self._adapter.latch()
 
         await self._command("writing a beam", write_and_latch)
+
+    async def store(self, first: int, beams: Codes) -> None:
+        self._linked()
+        for slot, beam in enumerate(self._rules.store(first, beams).tolist(), first):
+            await self._command("store()", partial(self._invoke, "store", slot, beam))
+
+    async def sweep_slots(self, sweep_id: int, slots: Slots) -> None:
+        self._linked()
+        for slot in self._rules.sendable(slots).tolist():
+            await self.select(slot)
+
+    async def select(self, slot: int) -> None:
+        self._linked()
+        rules = self._rules
+        rules.sendable([slot])
+
+        def select() -> None:
+            self._adapter.select(slot)
+            rules.on_air = slot
+
+        await self._command("select()", select)
 
     async def measure(self, on_air: OnAir) -> Mapping[str, float]:
         def read() -> dict[str, float]:
@@ -115,8 +147,8 @@ class AdapterDriver:
         return self._board
 
     async def _boot(self) -> None:
-        array = await self._call("opening", self._rebuild, _OPEN_SECONDS)
-        self._board = Board(array.elements, array.bits, _MAX_BEAMS, secrets.token_hex(4))
+        self._board = await self._call("opening", self._rebuild, _OPEN_SECONDS)
+        self._rules = SlotRules(self._board)
         self._listener.linked(self._board)
 
     async def _watch(self) -> None:
@@ -165,14 +197,14 @@ class AdapterDriver:
                     error.__cause__ = cause
                     future.set_exception(error)
 
-    def _rebuild(self) -> Array:
+    def _rebuild(self) -> Board:
         with contextlib.suppress(Exception):  # it has failed already, and may well fail again
             self._release()
         self._adapter = self._build()
-        needed = ("elements", "bits", "write", "latch")
-        if missing := [name for name in needed if not hasattr(self._adapter, name)]:
-            raise TypeError(f"an adapter needs {', '.join(needed)}, but this lacks {missing[0]}")
-        return Array(int(self._adapter.elements), int(self._adapter.bits))
+        return _describe(self._adapter)
+
+    def _invoke(self, method: str, *arguments: object) -> None:
+        getattr(self._adapter, method)(*arguments)
 
     def _ping(self) -> None:
         if hasattr(self._adapter, "ping"):
@@ -182,6 +214,31 @@ class AdapterDriver:
         adapter, self._adapter = self._adapter, None
         if hasattr(adapter, "close"):
             adapter.close()
+
+
+def _describe(adapter: Any) -> Board:
+    slots = getattr(adapter, "slots", 0) if hasattr(adapter, "select") else 0
+    slots = int(slots) if isinstance(slots, Integral) else 0
+    needed = ("elements", "bits") if slots else ("elements", "bits", "write", "latch")
+    if missing := [name for name in needed if not hasattr(adapter, name)]:
+        raise TypeError(
+            "an adapter needs elements, bits, and either write and latch or slots and select, "
+            f"but this lacks {missing[0]}"
+        )
+    if not 0 <= slots <= limits.MAX_SLOTS:
+        raise ValueError(f"an adapter has at most {limits.MAX_SLOTS} slots, not {slots}")
+    array = Array(int(adapter.elements), int(adapter.bits))
+    writable = not slots or hasattr(adapter, "store")
+    codebook = None if writable else getattr(adapter, "codebook", None)
+    return Board(
+        array.elements,
+        array.bits,
+        _MAX_BEAMS,
+        secrets.token_hex(4),
+        slots=slots,
+        writable=writable,
+        codebook=None if codebook is None else array.check(codebook),
+    )
 
 
 class _AdapterError(Exception):

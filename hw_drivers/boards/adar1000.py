@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 _CHANNELS = 4
+_STORED_BEAMS = 121
 _ONE_CHIP = {"csb1_chip1": (1, 2, 3, 4)}
 
 
@@ -10,14 +11,21 @@ class Adar1000:
     """Sets phases and nothing else: bias, gain and enables stay as the board's own set-up has them.
 
     `chips` maps each chip's label to the elements on its four channels, counted from 1 as in the
-    vendor's documents. `path` is "tx", or "rx" for a board that only receives.
+    vendor's documents. `path` is "tx", or "rx" for a board that only receives. With `slots`,
+    beams go through that many of the chips' stored beams, each with the gains found at the start.
     """
 
     bits = 7
 
     def __init__(
-        self, uri: str, chips: Mapping[str, Sequence[int]] = _ONE_CHIP, path: str = "tx"
+        self,
+        uri: str,
+        chips: Mapping[str, Sequence[int]] = _ONE_CHIP,
+        path: str = "tx",
+        slots: int = 0,
     ) -> None:
+        if type(slots) is not int or not 0 <= slots <= _STORED_BEAMS:
+            raise ValueError(f"slots is a number up to {_STORED_BEAMS}, not {slots!r}")
         if path not in ("tx", "rx"):
             raise ValueError(f'path is "tx" or "rx", not {path!r}')
         if not isinstance(chips, Mapping) or not chips:
@@ -50,17 +58,52 @@ class Adar1000:
         except Exception as error:  # pyadi-iio raises nothing more exact
             raise ConnectionError(f"{error} at {uri}") from None
         self._path = path
+        self.slots = slots
+        self._stored: dict[int, list[int]] = {}
+        self._selected: int | None = None
+        self._channels = [self._array.elements[number] for number in numbers]
+        self._gains = [
+            (getattr(channel, f"{path}_attenuator"), int(getattr(channel, f"{path}_gain")))
+            for channel in (self._channels if slots else ())
+        ]
 
     def write(self, codes: list[int]) -> None:
-        # Exact grid values in [0, 360): the kernel driver rounds others, and not always to nearest.
-        degrees = [code * 360 / 2**self.bits for code in codes]
-        setattr(self._array, f"all_{self._path}_phases", [degrees])
+        setattr(self._array, f"all_{self._path}_phases", [self._degrees(codes)])
 
     def latch(self) -> None:
         getattr(self._array, f"latch_{self._path}_settings")()
+
+    def store(self, slot: int, codes: list[int]) -> None:
+        for channel, gain, degrees in zip(
+            self._channels, self._gains, self._degrees(codes), strict=True
+        ):
+            getattr(channel, f"save_{self._path}_beam")(slot, *gain, degrees)
+        self._stored[slot] = codes
+
+    def select(self, slot: int) -> None:
+        for chip in self._array.devices.values():
+            if self._selected is None:  # the vendor's set-up bypasses the memory
+                # Not through the property, whose setter in pyadi-iio writes `bias_enable` instead.
+                chip._set_iio_dev_attr_str("common_mem_enable", 1)
+                chip.beam_mem_enable = True
+            setattr(chip, f"common_{self._path}_beam_state", slot)
+        self._selected = slot
+        self.latch()
 
     def ping(self) -> None:
         getattr(self._array.elements[1], f"{self._path}_phase")
 
     def close(self) -> None:
-        self._array.close()
+        """Leave the beam on air in the registers, which is where other programs write theirs."""
+        try:
+            if self._selected is not None:
+                self.write(self._stored[self._selected])
+                for chip in self._array.devices.values():
+                    chip.beam_mem_enable = False
+                self.latch()
+        finally:
+            self._array.close()
+
+    def _degrees(self, codes: list[int]) -> list[float]:
+        # Exact grid values in [0, 360): the kernel driver rounds others, and not always to nearest.
+        return [code * 360 / (1 << self.bits) for code in codes]

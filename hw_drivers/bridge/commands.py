@@ -20,6 +20,7 @@ from hw_drivers.bridge.messages import (
     explain,
     json_frame,
 )
+from hw_drivers.driver import Board
 from hw_drivers.fields import Bits, Elements
 
 VERSION = 1
@@ -29,6 +30,8 @@ _ENVELOPE_BYTES = 1024  # room for everything in a sweep but its beams
 _ONE_BEAM = Field(max_length=limits.MAX_ELEMENTS, fail_fast=True)
 
 Beam = Annotated[list[int], _ONE_BEAM]
+Slot = Whole[Annotated[int, Field(ge=0, lt=limits.MAX_SLOTS)]]
+Epoch = Whole[Annotated[int, Field(ge=0, le=limits.MAX_EPOCH)]]
 Token = Annotated[str, Field(max_length=256)]
 MessageT = TypeVar("MessageT", bound=Message)
 
@@ -36,13 +39,18 @@ MessageT = TypeVar("MessageT", bound=Message)
 class Request(Message):
     v: Literal[1]
     id: int
-    op: Literal["hello", "sweep", "apply"]
+    op: Literal["hello", "sweep", "apply", "store"]
     controller: Token | None = None  # its ids only rise
     sweep: SweepId | None = None
     timeout_ms: float | None = Field(None, gt=0, le=1e9)  # a `busy` note starts it anew
     table: Token | None = None
     beams: PerBeam[Beam] | None = None
     codes: Beam | None = None
+    first: Slot | None = None
+    slots: PerBeam[Slot] | None = None
+    slot: Slot | None = None
+    epoch: Epoch | None = None
+    brief: bool | None = None  # a heartbeat, which has no use for the codebook
 
 
 class Reply(Message):
@@ -60,6 +68,44 @@ class Hello(Message):
     bits: Whole[Bits]
     max_beams: Whole[Annotated[int, Field(ge=1)]]
     beam_ms: float | None = Field(None, ge=0, le=60_000)
+    slots: Whole[Annotated[int, Field(ge=0, le=limits.MAX_SLOTS)]] | None = None
+    writable: bool | None = None
+    codebook: PerBeam[Annotated[list[Whole[int]], _ONE_BEAM]] | None = None
+    epoch: Epoch | None = None
+    epoch_age_ms: float | None = Field(None, ge=0, le=1e15)
+
+    def board(self, boot: str) -> Board:
+        array, writable = Array(self.elements, self.bits), self.writable is not False
+        try:
+            return Board(
+                self.elements,
+                self.bits,
+                min(self.max_beams, beams_that_fit(array)),
+                boot,
+                beam_ms=self.beam_ms,
+                slots=self.slots or 0,
+                writable=writable,
+                codebook=array.check(self.codebook) if self.codebook and not writable else None,
+            )
+        except ValueError as error:
+            raise MessageError("malformed", str(error)) from None
+
+
+def describe(board: Board, *, brief: bool) -> dict[str, Any]:
+    """What a reply to `hello` says of a board. A codebook too large for a message stays unknown."""
+    fit = beams_that_fit(Array(board.elements, board.bits))
+    fields: dict[str, Any] = {
+        "elements": board.elements,
+        "bits": board.bits,
+        "max_beams": min(board.max_beams, fit),
+    }
+    if board.beam_ms is not None:
+        fields["beam_ms"] = board.beam_ms
+    if board.slots:
+        fields |= {"slots": board.slots, "writable": board.writable}
+    if board.codebook is not None and board.slots <= fit and not brief:
+        fields["codebook"] = board.codebook.tolist()
+    return fields
 
 
 def decode(frames: list[bytes], *, with_beams: bool = False) -> dict[str, Any]:

@@ -14,7 +14,8 @@ from hw_drivers.bridge.recent import Recent
 from hw_drivers.bridge.settings import ZmqSettings
 from hw_drivers.bridge.sockets import Sockets
 from hw_drivers.bridge.wired import WiredDriver
-from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Listener
+from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Listener, Slots
+from hw_drivers.fence import Claim
 
 _KNOWN_TABLES = 64
 _INLINE_CODES = 2**17  # more than these take over a millisecond to hash and to encode
@@ -38,6 +39,11 @@ class _RemoteBoard:
         self._link: Link | None = None
         self._stored: Recent[bool] = Recent(_KNOWN_TABLES)
         self._stored_boot = ""
+        self._claim: Claim | None = None
+        self._patience = b',"timeout_ms":%d' % settings.command_timeout_ms
+
+    def claim(self, epoch: int) -> None:
+        self._claim = Claim(epoch)
 
     async def open(self, listener: Listener) -> None:
         settings, keys = self._settings, self._settings.load_keys()
@@ -51,7 +57,8 @@ class _RemoteBoard:
                 server_key=keys.feed_peer if keys else None,
             )
             timeout, peer = settings.command_timeout_ms / 1000, keys.peer if keys else None
-            self._link = Link(self._sockets, settings.command_endpoint, listener, timeout, peer)
+            endpoint = settings.command_endpoint
+            self._link = Link(self._sockets, endpoint, listener, timeout, peer, self._claim)
         except BaseException:
             await self.close()
             raise
@@ -62,7 +69,7 @@ class _RemoteBoard:
         if board.boot != self._stored_boot:
             self._stored, self._stored_boot = Recent(_KNOWN_TABLES), board.boot
         large = beams.size > _INLINE_CODES
-        fields = b',"sweep":%d,"timeout_ms":%d' % (sweep_id, self._settings.command_timeout_ms)
+        fields = b',"sweep":%d%s' % (sweep_id, self._patience)
         table = None
         if self._settings.stored_tables:
             digest = commands.digest
@@ -79,9 +86,7 @@ class _RemoteBoard:
 
         text = await asyncio.to_thread(_encode, board, beams) if large else _encode(board, beams)
         await link.turn()
-        reply = await link.request("sweep", b'%s,"beams":%s' % (fields, text), len(beams))
-        if not reply.ok:
-            raise link.refusal("sweep", reply)
+        reply = await self._confirmed("sweep", b'%s,"beams":%s' % (fields, text), len(beams))
         if table and reply.table == table:
             self._stored.keep(table, True)
 
@@ -89,11 +94,27 @@ class _RemoteBoard:
         link = self._opened()
         board = await link.turn()
         sent = board.checked(codes, dimensions=1).tolist()
-        reply = await link.request("apply", b',"codes":%s' % to_json(sent))
-        if not reply.ok:
-            raise link.refusal("apply", reply)
+        reply = await self._confirmed("apply", b',"codes":%s' % to_json(sent))
         if reply.codes is not None and reply.codes != sent:
             raise BoardRefusedError(f"{link.name} {_difference(sent, reply.codes)}")
+
+    async def store(self, first: int, beams: Codes) -> None:
+        board = await self._opened().turn()
+        array = Array(board.elements, board.bits)
+        text = commands.encode_beams(array, board.checked_store(first, beams))
+        fields = b',"first":%d%s,"beams":%s' % (first, self._patience, text)
+        await self._confirmed("store", fields, len(beams))
+
+    async def sweep_slots(self, sweep_id: int, slots: Slots) -> None:
+        board = await self._opened().turn()
+        text = to_json(board.checked_slots(slots).tolist())
+        fields = b',"sweep":%d%s,"slots":%s' % (sweep_id, self._patience, text)
+        await self._confirmed("sweep", fields, len(slots))
+
+    async def select(self, slot: int) -> None:
+        board = await self._opened().turn()
+        board.checked_slots([slot])
+        await self._confirmed("apply", b',"slot":%d' % slot)
 
     async def close(self) -> None:
         link, self._link, sockets, self._sockets = self._link, None, self._sockets, None
@@ -103,6 +124,13 @@ class _RemoteBoard:
         finally:
             if sockets:
                 await sockets.close()
+
+    async def _confirmed(self, op: str, fields: bytes, beams: int = 0) -> commands.Reply:
+        link = self._opened()
+        reply = await link.request(op, fields, beams)
+        if not reply.ok:
+            raise link.refusal(op, reply)
+        return reply
 
     def _opened(self) -> Link:
         if self._link is None:

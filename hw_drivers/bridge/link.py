@@ -19,7 +19,6 @@ from typing import Any
 
 import zmq
 
-from hw_drivers.array import Array
 from hw_drivers.background import keep_running
 from hw_drivers.bridge import commands
 from hw_drivers.bridge.commands import Hello, Reply
@@ -34,6 +33,7 @@ from hw_drivers.driver import (
     DriverError,
     Listener,
 )
+from hw_drivers.fence import FENCED, REPLACED, Claim
 
 _HEARTBEAT_SECONDS = 0.25
 _POLL_SECONDS = 0.02
@@ -61,11 +61,13 @@ class Link:
         listener: Listener,
         timeout: float,
         server_key: bytes | None,
+        claim: Claim | None,
     ) -> None:
         self.name = f"the board at {endpoint.address}"
         self.board: Board | None = None  # None while the link is down
         self._listener = listener
         self._timeout = timeout
+        self._claim, self._replaced = claim, False
         self._loop = asyncio.get_running_loop()
         self._controller = secrets.token_hex(6).encode()
         self._id = 0
@@ -93,6 +95,8 @@ class Link:
 
     async def request(self, op: str, fields: bytes, beams: int = 0) -> Reply:
         """Send `fields`, which is JSON from a leading comma on. The reply may be a refusal."""
+        if self._claim:
+            fields += b',"epoch":%d' % self._claim.epoch
         reply, _ = await self._send(op, fields, beams)
         return reply
 
@@ -108,7 +112,7 @@ class Link:
         await asyncio.wait([self._task])
 
     async def _keep_up(self) -> None:
-        while True:
+        while not self._replaced:
             try:
                 await (self._heartbeat() if self.board else self._link())
             except DriverError as error:
@@ -146,16 +150,24 @@ class Link:
                 self._drop(f"{self.name} describes another array now")
 
     async def _hello(self) -> Board:
-        reply, fields = await self._send("hello", b"", 0)
+        brief = self.board and self.board.codebook is not None
+        reply, fields = await self._send("hello", b',"brief":true' if brief else b"", 0)
         if not reply.ok:
             raise self.refusal("hello", reply)
         try:
             hello = commands.validate(Hello, fields)
+            board = hello.board(reply.boot)
         except MessageError as error:
             raise self._broken("hello", error) from None
-        fit = commands.beams_that_fit(Array(hello.elements, hello.bits))
-        max_beams = min(hello.max_beams, fit)
-        return Board(hello.elements, hello.bits, max_beams, reply.boot, beam_ms=hello.beam_ms)
+        if self._claim and not self._claim.survives(hello.epoch, hello.epoch_age_ms):
+            raise self._stand_down()
+        return board
+
+    def _stand_down(self) -> BoardDownError:
+        self._reasons_told.clear()
+        self._drop(REPLACED)
+        self._replaced = True
+        return BoardDownError(REPLACED)
 
     def _send(self, op: str, fields: bytes, beams: int) -> asyncio.Future[Answer]:
         self._id += 1
@@ -182,7 +194,8 @@ class Link:
         if self._pending is None:
             return
         try:
-            fields = commands.decode(frames if frames[0] else frames[1:])
+            body = frames if frames[0] else frames[1:]
+            fields = commands.decode(body, with_beams=self._pending.op == "hello")
         except MessageError as error:
             self._junk = f"; it sent something unreadable ({error})"
             return
@@ -200,10 +213,13 @@ class Link:
         except MessageError as error:
             self._finish(self._broken(op, error))
             return
+        if self._claim and not reply.ok and reply.error == FENCED:
+            self._finish(self._stand_down())
+            return
         if self.board and reply.boot != self.board.boot:
             self._drop(f"{self.name} has restarted")
-            if op == "sweep":
-                self._finish(BoardRefusedError(f"{self.name} restarted, so the sweep is void"))
+            if op in ("sweep", "store"):
+                self._finish(BoardRefusedError(f"{self.name} restarted, so the {op} is void"))
         self._finish((reply, fields))
 
     def _on_timeout(self) -> None:
@@ -243,6 +259,8 @@ class Link:
             request.answer.set_result(outcome)
 
     def _drop(self, reason: str) -> None:
+        if self._replaced:
+            return
         self.board, self._reason = None, reason
         self._down.set()
         if reason not in self._reasons_told and len(self._reasons_told) < _MAX_REASONS:

@@ -6,13 +6,15 @@ import logging
 import math
 import secrets
 import time
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import zmq
 from pydantic_core import to_json
 
 from hw_drivers import limits
-from hw_drivers.array import Array, Codes
+from hw_drivers.array import Codes
 from hw_drivers.background import keep_running
 from hw_drivers.bridge import commands
 from hw_drivers.bridge.commands import Request
@@ -21,6 +23,7 @@ from hw_drivers.bridge.recent import Recent
 from hw_drivers.bridge.settings import BridgeSettings
 from hw_drivers.bridge.sockets import Sockets
 from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Driver, DriverError, Report
+from hw_drivers.fence import FENCED, Fence
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +45,8 @@ class Bridge:
         self._settings = settings
         self.reason = "the board is not linked yet"
         self._boot = secrets.token_hex(4)
-        self._applied: Codes | None = None
+        self._fence = Fence()  # it outlasts the board's restarts
+        self._applied: Codes | int | None = None  # codes, or a slot
         self._holds = False  # whether the array is known to be on `_applied`
         self._tables: Recent[Codes] = Recent(_TABLE_BYTES)
         self._latest_ids: Recent[int] = Recent(_KNOWN_CONTROLLERS)
@@ -139,28 +143,50 @@ class Bridge:
     async def _execute(self, envelope: Envelope, request: Request) -> dict[str, Any]:
         if (board := self.board) is None:
             raise BoardDownError(self.reason)
-        if request.op == "sweep":
-            return await self._sweep(board, envelope, request)
+        if request.op == "hello":
+            return self._hello(board, request)
+        if not self._fence.admits(request.epoch):
+            self.dropped(FENCED, "refused a command from a controller that has been replaced")
+            raise BoardRefusedError(FENCED)
         if request.op == "apply":
-            if request.codes is None:
-                raise BoardRefusedError("apply needs codes")
-            codes = board.checked(request.codes, dimensions=1)
-            self._holds = False
-            await self._driver.apply(codes)
-            self._applied, self._holds = codes, self.board is board
+            if request.slot is not None:
+                await self._apply(request.slot)
+            elif request.codes is not None:
+                await self._apply(board.checked(request.codes, dimensions=1))
+            else:
+                raise BoardRefusedError("apply needs codes, or a slot")
             return {}
-        fit = commands.beams_that_fit(Array(board.elements, board.bits))
-        held = self._applied if self._holds else None
-        return {
-            "elements": board.elements,
-            "bits": board.bits,
-            "max_beams": min(board.max_beams, fit),
-            "holding": None if held is None else held.tolist(),
-        } | ({} if board.beam_ms is None else {"beam_ms": board.beam_ms})
+        with self._saying_busy(envelope, request):
+            await (self._sweep if request.op == "sweep" else self._store)(board, request)
+        return {} if request.table is None else {"table": request.table}
 
-    async def _sweep(self, board: Board, envelope: Envelope, request: Request) -> dict[str, Any]:
-        if request.sweep is None or (request.beams is None and request.table is None):
-            raise BoardRefusedError("a sweep needs its id as `sweep`, and `beams`")
+    def _hello(self, board: Board, request: Request) -> dict[str, Any]:
+        fields = commands.describe(board, brief=bool(request.brief))
+        fields["holding"] = np.asarray(self._applied).tolist() if self._holds else None
+        if self._fence.highest is not None:
+            fields |= {"epoch": self._fence.highest, "epoch_age_ms": self._fence.age_ms}
+        return fields
+
+    async def _apply(self, beam: Codes | int) -> None:
+        board, self._holds = self.board, False
+        await (self._driver.select(beam) if isinstance(beam, int) else self._driver.apply(beam))
+        self._applied, self._holds = beam, self.board is board
+
+    async def _store(self, board: Board, request: Request) -> None:
+        if request.first is None or request.beams is None:
+            raise BoardRefusedError("store needs its slot as `first`, and `beams`")
+        beams, applied = board.checked_store(request.first, request.beams), self._applied
+        await self._driver.store(request.first, beams)
+        if isinstance(applied, int) and 0 <= applied - request.first < len(beams):
+            self._applied, self._holds = None, False
+
+    async def _sweep(self, board: Board, request: Request) -> None:
+        if request.sweep is None or request.beams is request.table is request.slots is None:
+            raise BoardRefusedError("a sweep needs its id as `sweep`, and `beams` or `slots`")
+        if request.slots is not None:
+            slots, self._holds = board.checked_slots(request.slots), False
+            await self._driver.sweep_slots(request.sweep, slots)
+            return
         if request.beams is not None:
             beams = board.checked(request.beams, dimensions=2)
             if request.table is not None:
@@ -169,7 +195,11 @@ class Bridge:
             beams = stored
         else:
             raise BoardRefusedError(commands.UNKNOWN_TABLE)
+        self._holds = False
+        await self._driver.sweep(request.sweep, beams)
 
+    @contextlib.contextmanager
+    def _saying_busy(self, envelope: Envelope, request: Request) -> Iterator[None]:
         loop, timer = asyncio.get_running_loop(), None
 
         def say_busy_soon(timeout_ms: float) -> None:
@@ -182,18 +212,16 @@ class Bridge:
 
         if request.timeout_ms:
             say_busy_soon(request.timeout_ms)
-        self._holds = False
         try:
-            await self._driver.sweep(request.sweep, beams)
+            yield
         finally:
             if timer:
                 timer.cancel()
-        return {} if request.table is None else {"table": request.table}
 
     async def _leave_no_probe(self) -> None:
         if self._applied is not None and not self._holds:
             with contextlib.suppress(DriverError):
-                await self._driver.apply(self._applied)
+                await self._apply(self._applied)
 
     def _refuse(self, envelope: Envelope, request_id: int | None, why: str) -> None:
         error = one_line(why, 500)

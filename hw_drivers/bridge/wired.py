@@ -2,8 +2,9 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,15 @@ from hw_drivers.array import Array, Codes, Floats
 from hw_drivers.bridge.receivers import Announcer, Meter, OnAir, Receiver
 from hw_drivers.bridge.settings import WiredSettings
 from hw_drivers.bridge.sockets import Sockets
-from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Driver, Listener, Report
+from hw_drivers.driver import (
+    Board,
+    BoardDownError,
+    BoardRefusedError,
+    Driver,
+    Listener,
+    Report,
+    Slots,
+)
 
 
 class WiredDriver:
@@ -35,6 +44,9 @@ class WiredDriver:
         self._board: Board | None = None
         self._reason = "the board is not linked yet"
 
+    def claim(self, epoch: int) -> None:
+        self._driver.claim(epoch)
+
     async def open(self, listener: Listener) -> None:
         self._listener = listener
         self.reported, self.dropped = listener.reported, listener.dropped
@@ -47,10 +59,10 @@ class WiredDriver:
 
     async def sweep(self, sweep_id: int, beams: Codes) -> None:
         if self._receivers:
-            await self._step(sweep_id, self._to_board(beams, dimensions=2))
+            await self._step(sweep_id, self._driver.apply, self._to_board(beams, dimensions=2))
         elif self._wiring.settle_ms:
             beams = self._to_board(beams, dimensions=2)
-            await self._settle_on(beams[0])
+            await self._settle(self._driver.apply(beams[0]))
             await self._driver.sweep(sweep_id, beams)
         else:
             straight = self._wiring.straight
@@ -59,17 +71,37 @@ class WiredDriver:
     async def apply(self, codes: Codes) -> None:
         await self._driver.apply(codes if self._wiring.straight else self._to_board(codes, 1))
 
+    async def store(self, first: int, beams: Codes) -> None:
+        board = self._linked()
+        array, beams = Array(board.elements, board.bits), board.checked_store(first, beams)
+        await self._driver.store(first, self._wiring.to_board(array, beams))
+
+    async def sweep_slots(self, sweep_id: int, slots: Slots) -> None:
+        slots = self._linked().checked_slots(slots)
+        if self._receivers:
+            await self._step(sweep_id, self._driver.select, slots.tolist())
+            return
+        if self._wiring.settle_ms:
+            await self._settle(self._driver.select(int(slots[0])))
+        await self._driver.sweep_slots(sweep_id, slots)
+
+    async def select(self, slot: int) -> None:
+        await self._driver.select(slot)
+
     async def close(self) -> None:
         self._board, self._reason = None, "the board is closed"
         await self._driver.close()
         await self._close_sockets()
 
     def linked(self, board: Board) -> None:
+        array = Array(board.elements, board.bits)
         try:
-            self._wiring.check(Array(board.elements, board.bits))
+            self._wiring.check(array)
         except ValueError as error:
             self.unlinked(str(error))
             return
+        if board.codebook is not None:
+            board = replace(board, codebook=self._wiring.from_board(array, board.codebook))
         if self._receivers or self._wiring.settle_ms:
             board = replace(board, beam_ms=None)  # the board's own figure leaves out these waits
         if self._receivers:
@@ -82,21 +114,27 @@ class WiredDriver:
         self._board, self._reason = None, reason
         self._listener.unlinked(reason)
 
-    def _to_board(self, codes: Codes, dimensions: int) -> Codes:
-        if (board := self._board) is None:
+    def _linked(self) -> Board:
+        if self._board is None:
             raise BoardDownError(self._reason)
+        return self._board
+
+    def _to_board(self, codes: Codes, dimensions: int) -> Codes:
+        board = self._linked()
         array = Array(board.elements, board.bits)
         return self._wiring.to_board(array, board.checked(codes, dimensions))
 
-    async def _settle_on(self, beam: Codes) -> None:
-        await self._driver.apply(beam)
+    async def _settle(self, switching: Awaitable[None]) -> None:
+        await switching
         await asyncio.sleep(self._wiring.settle_ms / 1000)
 
-    async def _step(self, sweep_id: int, beams: Codes) -> None:
+    async def _step(
+        self, sweep_id: int, send: Callable[[Any], Awaitable[None]], beams: Codes | list[int]
+    ) -> None:
         board = self._board
         readings: dict[str, Floats] = defaultdict(lambda: np.full(len(beams), np.nan))
         for index, beam in enumerate(beams):
-            await self._settle_on(beam)
+            await self._settle(send(beam))
             on_air = OnAir(sweep_id, index, len(beams))
             measuring = (receiver.measure(on_air) for receiver in self._receivers)
             for powers in await asyncio.gather(*measuring, return_exceptions=True):

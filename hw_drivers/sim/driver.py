@@ -3,17 +3,21 @@
 import asyncio
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
 
 from hw_drivers.array import Codes, Complexes
-from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Listener, Report
+from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Listener, Report, Slots
+from hw_drivers.fence import REPLACED, Fence
+from hw_drivers.sim.codebook import fan
 from hw_drivers.sim.receiver import Measurement
 from hw_drivers.sim.scene import Clock, Scene
 from hw_drivers.sim.settings import SimSettings
+from hw_drivers.slots import SlotRules
 
 # This many phasors take about a millisecond, below which a thread costs more than it spares.
 _INLINE_WORK = 50_000
@@ -30,6 +34,8 @@ class SimDriver:
     def __init__(self, settings: SimSettings, clock: Clock = time.monotonic) -> None:
         self.settings = settings
         self.codes: Codes | None = None  # what the array holds: after a sweep, its last probe
+        self.fence = Fence()
+        self._epoch: int | None = None
         self._array = settings.array
         self._receiver = settings.receiver
         self._clock = clock
@@ -41,6 +47,9 @@ class SimDriver:
     def scene(self) -> Scene:
         return Scene(self.settings, self._clock)
 
+    def claim(self, epoch: int) -> None:
+        self._epoch = epoch
+
     async def open(self, listener: Listener) -> None:
         """Raises ValueError or OSError if a file in the settings cannot be used."""
         await asyncio.to_thread(lambda: self.scene.channels())
@@ -49,25 +58,56 @@ class SimDriver:
 
     def restart(self) -> None:
         """Boot as a real board does: under a new name, and holding no beam."""
-        listener = self._linked()
+        listener = self._opened()
         boot = secrets.token_hex(4)
         if self.settings.redraw_errors:
             self.scene.draw_errors(np.random.default_rng(int(boot, 16)))
         self.codes = None
-        array, max_beams = self._array, self.settings.max_beams
+        array, settings = self._array, self.settings
+        blank = np.zeros((settings.slots, array.elements), np.int16)
+        self._stored = blank if settings.writable else fan(array, settings.slots)
         self._board = Board(
             array.elements,
             array.bits,
-            max_beams,
+            settings.max_beams,
             boot,
             reports_inline=True,
-            beam_ms=self.settings.beam_ms,
+            beam_ms=settings.beam_ms,
+            slots=settings.slots,
+            writable=settings.writable,
+            codebook=self._stored if settings.state_codebook else None,
         )
+        self.slots = SlotRules(self._board)
         listener.linked(self._board)
 
     async def sweep(self, sweep_id: int, beams: Codes) -> None:
-        listener = self._linked()
-        beams = self._checked(beams, dimensions=2)
+        with self._command():
+            beams = self._board.checked(beams, dimensions=2)
+        await self._transmit(sweep_id, beams)
+
+    async def apply(self, codes: Codes) -> None:
+        with self._command():
+            self.codes = self._board.checked(codes, dimensions=1).copy()
+
+    async def store(self, first: int, beams: Codes) -> None:
+        with self._command():
+            self._stored[first : first + len(beams)] = self.slots.store(first, beams)
+
+    async def sweep_slots(self, sweep_id: int, slots: Slots) -> None:
+        with self._command():
+            self.slots.on_air = int(self.slots.sendable(slots)[-1])
+        await self._transmit(sweep_id, self._stored[slots])
+
+    async def select(self, slot: int) -> None:
+        with self._command():
+            self.slots.sendable([slot])
+        self.slots.on_air, self.codes = slot, self._stored[slot].copy()
+
+    async def close(self) -> None:
+        self._listener = None
+
+    async def _transmit(self, sweep_id: int, beams: Codes) -> None:
+        listener = self._opened()
         per_user = _WORK_PER_REPORT + _WORK_PER_READING * len(beams)
         work = len(self.scene.users) * per_user
         if self.settings.beam_ms:
@@ -81,13 +121,6 @@ class SimDriver:
             listener.reported(report)
             if count % _REPORTS_PER_TURN == 0:
                 await asyncio.sleep(0)
-
-    async def apply(self, codes: Codes) -> None:
-        self._linked()
-        self.codes = self._checked(codes, dimensions=1).copy()
-
-    async def close(self) -> None:
-        self._listener = None
 
     def _signals(self, beams: Codes, start: float | None = None) -> Complexes:
         return self.scene.signals(self._array.weights(beams), start)
@@ -127,14 +160,19 @@ class SimDriver:
             )
         return reports
 
-    def _linked(self) -> Listener:
+    def _opened(self) -> Listener:
         if self._listener is None:
             raise BoardDownError("the simulated board is not open")
         return self._listener
 
-    def _checked(self, codes: Codes, dimensions: int) -> Codes:
+    @contextmanager
+    def _command(self) -> Iterator[None]:
+        listener = self._opened()
+        if not self.fence.admits(self._epoch):
+            listener.unlinked(REPLACED)
+            raise BoardDownError(REPLACED)
         try:
-            return self._board.checked(codes, dimensions)
+            yield
         except BoardRefusedError as error:
             raise BoardRefusedError(f"the simulated board refused: {error}") from None
 

@@ -17,11 +17,13 @@ from hw_drivers.boards.adapter import AdapterDriver
 from hw_drivers.bridge.settings import WiredSettings
 from hw_drivers.bridge.wired import WiredDriver
 from hw_drivers.driver import BoardDownError, BoardRefusedError
+from hw_drivers.sim.codebook import fan
 from hw_drivers.sim.driver import SimDriver
 from hw_drivers.sim.settings import SimSettings
 from tests.hw_drivers.peers import bridged, opened, random_beams
 
 ARRAY = Array(elements=12, bits=5)
+SLOTS = 24
 ANGLES = {"left": -40.0, "right": 25.0}
 SIM = SimSettings(
     elements=ARRAY.elements,
@@ -50,13 +52,35 @@ class BenchAdapter:
         return dict(zip(ANGLES, 10 * np.log10(power + 1e-4) - 50, strict=True))
 
 
-def simulated():
-    board = SimDriver(SIM)
+class FixedAdapter(BenchAdapter):
+    slots = SLOTS
+
+    def __init__(self):
+        self.codebook = fan(ARRAY, SLOTS).tolist()
+
+    def select(self, slot):
+        self.codes = np.array(self.codebook[slot])
+
+
+class StoringAdapter(FixedAdapter):
+    def store(self, slot, codes):
+        self.codebook[slot] = codes
+
+
+MEMORIES = {
+    "none": ({}, BenchAdapter),
+    "writable": ({"slots": SLOTS}, StoringAdapter),
+    "fixed": ({"slots": SLOTS, "writable": False, "state_codebook": True}, FixedAdapter),
+}
+
+
+def simulated(memory):
+    board = SimDriver(SIM.model_copy(update=MEMORIES[memory][0]))
     return board, board
 
 
-def adapted():
-    board = BenchAdapter()
+def adapted(memory):
+    board = MEMORIES[memory][1]()
     driver = AdapterDriver(lambda: board, "bench")
     return WiredDriver(driver, WiredSettings(), [driver]), board
 
@@ -79,11 +103,12 @@ class Bench:
     next_id: int = 2**53 - 1000
 
     async def measure(self, beams):
-        """Each user's readings, over as many sweeps as the board needs."""
+        """Each user's readings, over as many sweeps as the board needs. Of codes, or of slots."""
+        sweep = self.driver.sweep if beams.ndim == 2 else self.driver.sweep_slots
         linked, readings = self.listener.boards[-1], {user: [] for user in ANGLES}
         for start in range(0, len(beams), linked.max_beams):
             self.next_id += 1
-            await self.driver.sweep(self.next_id, beams[start : start + linked.max_beams])
+            await sweep(self.next_id, beams[start : start + linked.max_beams])
             assert self._all_reported() or not linked.reports_inline
             for report in await self.listener.until(self._all_reported):
                 readings[report.user].extend(report.rssi_dbm)
@@ -95,9 +120,9 @@ class Bench:
 
 
 @asynccontextmanager
-async def set_up(name):
+async def set_up(name, memory="none"):
     make, start = RIGS[name]
-    offered, board = make()
+    offered, board = make(memory)
     async with start(offered) as (driver, listener):
         yield Bench(driver, listener, board)
 
@@ -105,6 +130,12 @@ async def set_up(name):
 @pytest.fixture(params=RIGS)
 async def bench(request):
     async with set_up(request.param) as running:
+        yield running
+
+
+@pytest.fixture(params=RIGS)
+async def slotted(request):
+    async with set_up(request.param, "writable") as running:
         yield running
 
 
@@ -127,11 +158,11 @@ async def test_apply_returns_with_the_beam_latched(bench):
 
 async def test_each_user_is_strongest_on_the_beam_that_points_at_it(bench):
     angles = np.arange(-60, 61, 5)
-    fan = ARRAY.quantize(np.angle(ARRAY.steering(ARRAY.direction(angles))))
-    fan.setflags(write=False)
+    aimed = ARRAY.quantize(np.angle(ARRAY.steering(ARRAY.direction(angles))))
+    aimed.setflags(write=False)
     for _ in range(2):  # the second time, perhaps from a stored table
-        for user, rssi_dbm in (await bench.measure(fan)).items():
-            assert len(rssi_dbm) == len(fan)
+        for user, rssi_dbm in (await bench.measure(aimed)).items():
+            assert len(rssi_dbm) == len(aimed)
             assert angles[np.argmax(rssi_dbm)] == ANGLES[user]
     assert not bench.listener.drops
 
@@ -175,6 +206,58 @@ async def test_a_cancelled_sweep_never_overwrites_the_next_beam(bench):
         await bench.driver.apply(beam)
         np.testing.assert_array_equal(bench.board.codes, beam)
     assert len(bench.listener.boards) == 1
+
+
+async def test_a_board_without_slots_refuses_them(bench):
+    for command in (bench.driver.select(0), bench.driver.store(0, beams(1))):
+        with pytest.raises(BoardRefusedError, match="no slots"):
+            await command
+
+
+async def test_stored_beams_are_swept_and_selected_by_slot(slotted):
+    aimed = ARRAY.quantize(np.angle(ARRAY.steering(ARRAY.direction(list(ANGLES.values())))))
+    count = min(2, slotted.listener.boards[-1].max_beams)
+    for first in range(0, 2, count):
+        await slotted.driver.store(SLOTS - 2 + first, aimed[first : first + count])
+    readings = await slotted.measure(np.array([SLOTS - 1, SLOTS - 2]))
+    assert [np.argmax(readings[user]) for user in ANGLES] == [1, 0]
+    await slotted.driver.select(SLOTS - 1)
+    np.testing.assert_array_equal(slotted.board.codes, aimed[1])
+
+
+async def test_what_slots_forbid_is_refused_and_changes_nothing(slotted):
+    driver, (held, other) = slotted.driver, beams(2)
+    await driver.store(3, held[None])
+    await slotted.measure(np.array([3]))
+    for command, why in [
+        (driver.store(3, other[None]), "slot 3 is on air"),
+        (driver.store(SLOTS, other[None]), "from 0 to 23"),
+        (driver.store(-1, other[None]), "from 0 to 23"),
+        (driver.select(4), "slot 4 has not been written"),
+        (driver.select(-1), "from 0 to 23"),
+        (driver.sweep_slots(1, np.array([4])), "slot 4 has not been written"),
+        (driver.apply(other), "stored beams only"),
+        (driver.sweep(1, other[None]), "stored beams only"),
+    ]:
+        with pytest.raises(BoardRefusedError, match=why):
+            await command
+    await driver.select(3)
+    np.testing.assert_array_equal(slotted.board.codes, held)
+    assert len(slotted.listener.boards) == 1
+
+
+@pytest.mark.parametrize("name", RIGS)
+async def test_a_fixed_codebook_is_told_and_sent_but_not_written(name):
+    async with set_up(name, "fixed") as bench:
+        [board] = bench.listener.boards
+        assert (board.slots, board.writable) == (SLOTS, False)
+        for user, rssi_dbm in (await bench.measure(np.arange(SLOTS))).items():
+            gains = ARRAY.weights(board.codebook) @ ARRAY.steering(-ARRAY.direction(ANGLES[user]))
+            assert rssi_dbm[np.abs(gains).argmax()] == max(rssi_dbm)
+        await bench.driver.select(5)
+        np.testing.assert_array_equal(bench.board.codes, board.codebook[5])
+        with pytest.raises(BoardRefusedError, match="no slots that can be written"):
+            await bench.driver.store(0, beams(1))
 
 
 async def test_a_closed_driver_is_down_and_may_be_closed_again(bench):

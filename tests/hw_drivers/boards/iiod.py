@@ -13,25 +13,35 @@ _HEADER = """<?xml version="1.0" encoding="utf-8"?>
 <!ELEMENT attribute EMPTY> <!ATTLIST attribute name CDATA #REQUIRED>
 ]>"""
 _PATHS = {"OUTPUT": "tx", "INPUT": "rx"}
+_OF_A_CHANNEL = ["phase", "hardwaregain", "attenuation", "beam_pos_save"]
+_OF_A_CHIP = ["tx_load_spi", "rx_load_spi", "beam_mem_enable", "common_mem_enable", "bias_enable"]
+_OF_A_CHIP += ["static_tx_beam_pos_load", "static_rx_beam_pos_load"]
+_READS = {"hardwaregain": "103", "attenuation": "1"}
+
+
+def _attributes(names):
+    return "".join(f'<attribute name="{name}"/>' for name in names)
 
 
 def _context(labels):
     channels = "".join(
-        f'<channel id="voltage{number}" type="{side}"><attribute name="phase"/></channel>'
+        f'<channel id="voltage{number}" type="{side}">{_attributes(_OF_A_CHANNEL)}</channel>'
         for number in range(4)
         for side in ("input", "output")
     )
-    latches = '<attribute name="tx_load_spi"/><attribute name="rx_load_spi"/>'
     devices = "".join(
         f'<device id="iio:device{number}" name="adar1000" label="{label}">'
-        f"{channels}{latches}</device>"
+        f"{channels}{_attributes(_OF_A_CHIP)}</device>"
         for number, label in enumerate(labels)
     )
     return f'{_HEADER}<context name="network">{devices}</context>'
 
 
 class Iiod(socketserver.ThreadingTCPServer):
-    """`writes` holds (chip, path, channel from 1, degrees), or (chip, path, "latch")."""
+    """`writes` holds (chip, path, channel from 1, degrees), or (chip, path, "latch").
+
+    A stored beam's text stands in place of the degrees. Anything else is (chip, attribute, text).
+    """
 
     allow_reuse_address = True
 
@@ -70,7 +80,8 @@ class _Session(socketserver.StreamRequestHandler):
         if verb == "TIMEOUT":
             return "0\n"
         if verb in ("PRINT", "READ"):
-            text = _context(self.server.labels) if verb == "PRINT" else "0.000000\0"
+            labels = self.server.labels
+            text = _context(labels) if verb == "PRINT" else _READS.get(words[-1], "0.000000") + "\0"
             return f"{len(text)}\n{text}\n"
         if verb != "WRITE":
             return "-22\n"
@@ -82,6 +93,12 @@ class _Session(socketserver.StreamRequestHandler):
                 self.server.writes.append((chip, _PATHS[side], int(channel[-1]) + 1, float(value)))
             case ["tx_load_spi" | "rx_load_spi" as latch]:
                 self.server.writes.append((chip, latch[:2], "latch"))
+            case [side, channel, "beam_pos_save"]:
+                self.server.writes.append(
+                    (chip, _PATHS[side], int(channel[-1]) + 1, value.decode())
+                )
+            case [name]:
+                self.server.writes.append((chip, name, value.decode()))
             case _:
                 return "-2\n"
         return f"{size}\n"

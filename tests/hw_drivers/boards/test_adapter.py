@@ -74,8 +74,19 @@ async def test_a_write_that_hangs_times_out_and_cannot_land_after_a_later_one():
     [
         ({"elements": 4, "bits": 6, "write": print}, "lacks latch"),
         ({"elements": 4, "bits": 16, "write": print, "latch": print}, "1 to 10 bits"),
+        ({"elements": 4, "bits": 6, "slots": 1, "select": print, "store": print}, "2 slots or"),
+        ({"elements": 2, "bits": 6, "slots": 2, "select": print, "codebook": [[0, 0]]}, "each of"),
     ],
 )
 async def test_an_unfit_adapter_is_named_at_the_start(members, named):
     with pytest.raises(BoardRefusedError, match=named):
         await AdapterDriver(type("Unfit", (), members), "unfit").open(Recorder())
+
+
+@pytest.mark.parametrize("own", [{"slots": 8}, {"select": print, "slots": ["a"]}, {"store": print}])
+async def test_an_adapter_that_uses_these_names_for_something_else_still_takes_codes(own):
+    calls = []
+    adapter = AdapterDriver(lambda: type("Older", (Logged,), own)(calls), "older")
+    async with opened(adapter) as (driver, _):
+        await driver.apply(NEW)
+    assert calls[1][0] == NEW.tolist()

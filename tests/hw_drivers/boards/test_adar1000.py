@@ -47,6 +47,28 @@ def test_each_channel_gets_its_phase_and_only_the_latch_puts_it_on_air(path):
         assert iiod.writes == expected_writes(path)
 
 
+@pytest.mark.parametrize("path", ["tx", "rx"])
+async def test_a_stored_beam_keeps_the_gains_and_is_selected_with_no_write(path):
+    *phases, latch_0, latch_1 = expected_writes(path)
+    with Iiod(list(CN0566)) as iiod:
+        adapter = AdapterDriver(lambda: Adar1000(iiod.uri, CN0566, path, slots=121), "adar")
+        async with opened(adapter) as (driver, heard):
+            assert (heard.boards[0].slots, heard.boards[0].writable) == (121, True)
+            await driver.store(120, CODES[None])
+            assert iiod.writes == [(*where, f"120, 1, 103, {deg}") for *where, deg in phases]
+            await driver.select(120)
+            switched_on = {write for write in iiod.writes if "enable" in write[1]}
+            memory = ("common_mem_enable", "beam_mem_enable")
+            assert switched_on == {(chip, name, "1") for chip in CN0566 for name in memory}
+            iiod.writes.clear()
+            await driver.select(120)
+            loads = [(chip, f"static_{path}_beam_pos_load", "120") for chip in CN0566]
+            assert iiod.writes == [*loads, latch_0, latch_1]
+            iiod.writes.clear()
+        bypassed = [(chip, "beam_mem_enable", "0") for chip in CN0566]
+        assert iiod.writes == [*phases, *bypassed, latch_0, latch_1]
+
+
 async def test_from_a_controller_through_the_bridge_command():
     command = free_endpoint()
     with Iiod(list(CN0566)) as iiod:
