@@ -106,6 +106,7 @@ class Report:
     last: bool = False
     capped: Flags | None = None  # the true power is this or more
     samples: int | None = None  # how many each value averages
+    usual_noise_dbm: float | None = None  # for this kind of reading, if nobody states the noise
 
 
 class Listener(Protocol):

@@ -24,6 +24,7 @@ class FaultyBoard:
         self.write = lambda codes: codes  # what reaches the phase shifters
         self.lag = 0  # beams
         self.read = lambda user, dbm: dbm  # what a reporter sends
+        self.values = lambda dbm: {"rssi_dbm": dbm.tolist()}  # and in which fields
         self.pause = lambda: None  # between two users' reports
         self._sent = [np.zeros(ARRAY.elements, np.int16)] * 8
         self._rng = np.random.default_rng(0)
@@ -72,7 +73,7 @@ class FaultyBoard:
         measured = self._sent[8 - self.lag :][: len(beams)]
         rows = Receiver().measure(self.signals(measured), self._rng).rssi_dbm
         return [
-            {"sweep": request["sweep"], "user": user, "rssi_dbm": self.read(user, row).tolist()}
+            {"sweep": request["sweep"], "user": user, **self.values(self.read(user, row))}
             for user, row in zip(ANGLES_DEG, rows, strict=True)
         ]
 

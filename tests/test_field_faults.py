@@ -18,6 +18,7 @@ from bscontrol.models import (
     DiagnosisRequest,
     Reference,
     RoundRequest,
+    UserRequest,
 )
 from tests.faulty_board import ANGLES_DEG, ARRAY, faulty_board
 from tests.processes import eventually
@@ -150,3 +151,38 @@ async def test_raw_units_get_a_message_that_names_the_unit_problem(board):
         with pytest.raises(NobodyServedError, match="dBm"):
             await cell.train(BOTH)
         assert "dBm" in (await problems(cell))["units"].detail
+
+
+def as_handsets(board, best_dbm, **stated):
+    """Each user lists its best four beams in 3GPP's codes. A beam of its own gives `best_dbm`."""
+
+    def values(dbm):
+        dbm = dbm + best_dbm - (-90 + 36)
+        best = np.argsort(-dbm)[:4]
+        code = np.clip(dbm[best[0]] + 157, 16, 113)
+        steps = np.minimum((dbm[best[0]] - dbm[best[1:]]) // 2, 15)
+        rsrp = [int(value) for value in (code, *steps)]
+        return {"beams": best.tolist(), "rsrp": rsrp, "last": True} | stated
+
+    board.values = values
+
+
+@pytest.mark.parametrize("best_dbm", [-50, -85, -100])
+async def test_handsets_are_served_with_no_noise_configured(board, best_dbm):
+    as_handsets(board, best_dbm)
+    async with cell_on(board) as cell:
+        done = await cell.train(BOTH)
+    assert [user.status for user in done.users] == ["served", "served"]
+    assert board.true_snr_db() > GOOD_SNR_DB - 1
+    assert done.min_snr_db == pytest.approx(best_dbm - 36 + board.true_snr_db() + 116, abs=2)
+
+
+@pytest.mark.parametrize("place", ["cell", "user", "report"])
+async def test_a_stated_noise_holds_for_handsets_even_if_it_is_the_default(board, place):
+    stated = {"cell": {}, "user": {}, "report": {}} | {place: {"noise_dbm": -90}}
+    as_handsets(board, -60, **stated["report"])
+    async with cell_on(board, **stated["cell"]) as cell:
+        for user in ANGLES_DEG:
+            await cell.put_user(user, UserRequest(**stated["user"]))
+        done = await cell.train(BOTH)
+    assert done.min_snr_db == pytest.approx(-60 - 36 + board.true_snr_db() + 90, abs=2)

@@ -30,6 +30,7 @@ class Collection:
         self._iq: Complexes | None = None
         self._capped: Flags | None = None
         self._noise_dbm: dict[str, float] = {}
+        self._usual_noise_dbm: dict[str, float] = {}
         self._samples: dict[str, int] = {}
         self._parts: dict[int, tuple[int, int]] = {}  # first beam and size, by sweep id
         # For each row and part: which beams have an entry, and whether more will come.
@@ -71,6 +72,8 @@ class Collection:
             return
         if report.noise_dbm is not None:
             self._noise_dbm[report.user] = report.noise_dbm
+        if report.usual_noise_dbm is not None:
+            self._usual_noise_dbm[report.user] = report.usual_noise_dbm
         if report.samples is not None:
             self._samples[report.user] = report.samples
 
@@ -89,7 +92,10 @@ class Collection:
         if report.last or entered.all():
             self._done.add(part)
 
-    def readings(self, noise_dbm: Callable[[str], float], floor_dbm: float | None) -> Readings:
+    def readings(
+        self, noise_dbm: Callable[[str, float | None], float], floor_dbm: float | None
+    ) -> Readings:
+        """`noise_dbm` takes a user who states none, and what is usual for its kind of reading."""
         _, opening = next(iter(self._parts.values()))
         if opening < self._period:
             self._join(opening)
@@ -98,8 +104,11 @@ class Collection:
         rssi_dbm, floored = self._rssi_dbm[rows], self._floored[rows]
         if floor_dbm is not None:
             rssi_dbm, floored = np.maximum(rssi_dbm, floor_dbm), floored | (rssi_dbm <= floor_dbm)
-        own = self._noise_dbm
-        noise = np.array([own[user] if user in own else noise_dbm(user) for user in users], float)
+        own, usual = self._noise_dbm, self._usual_noise_dbm
+        noise = np.array(
+            [own[user] if user in own else noise_dbm(user, usual.get(user)) for user in users],
+            float,
+        )
         iq = None if self._iq is None else self._iq[rows]
         coherent = self._period if self._period < self._size else None
         capped = None if self._capped is None else self._capped[rows]

@@ -107,6 +107,10 @@ class Inbox:
         self.dropped[cause] += 1
         self._metrics.reports_dropped.labels(self._cell, cause).inc()
 
-    def _noise_dbm(self, user: str) -> float:
+    def _noise_dbm(self, user: str, usual_dbm: float | None) -> float:
         own = self._roster.settings.get(user)
-        return self._settings.noise_dbm if own is None or own.noise_dbm is None else own.noise_dbm
+        if own is not None and own.noise_dbm is not None:
+            return own.noise_dbm
+        if usual_dbm is None or "noise_dbm" in self._settings.model_fields_set:
+            return self._settings.noise_dbm
+        return usual_dbm

@@ -45,6 +45,8 @@ _UNITS = {
 
 # 3GPP TS 38.133: code n is [n − 157, n − 156) dBm, and the two ends are open.
 _RSRP_LOWEST, _RSRP_HIGHEST, _RSRP_LAST_DIFFERENCE = 16, 113, 15
+# RSRP is the power of one subcarrier (TS 38.215). This is the noise in 120 kHz at a 7 dB figure.
+_RSRP_NOISE_DBM = -116.0
 
 
 class MessageError(ValueError):
@@ -140,6 +142,7 @@ class ReportMessage(Message):
             last,
             capped,
             self.samples,
+            _RSRP_NOISE_DBM if self.rsrp else None,
         )
 
 
