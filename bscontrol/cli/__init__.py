@@ -1,5 +1,6 @@
 """The command line: the only place that picks concrete drivers."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -45,6 +46,8 @@ def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
 def main() -> None:
     # The matrices are small, so BLAS threads only take cores from the other cells.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows has no σ, as in the help
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Importing only the command that was asked for spares a client the load of Numba.
     asked = tuple(name for name in sys.argv[1:2] if name in COMMANDS)
     try:

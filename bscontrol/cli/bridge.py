@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
-import uvloop
 from pydantic import BaseModel, ValidationError
 
+from bscontrol.cli.loop import run
 from bscontrol.validation import describe_faults
 from hw_drivers.boards.adapter import Adapter, AdapterDriver
 from hw_drivers.bridge.curve import CurveSettings
@@ -30,6 +30,8 @@ ModelT = TypeVar("ModelT", bound=BaseModel)
 Table = dict[str, Any]
 
 _BUILT_IN = {"adar1000": "hw_drivers.boards.adar1000:Adar1000"}
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_WAKE_S = 0.25  # on Windows, Ctrl-C does not wake a loop that is waiting
 
 
 def _flag(panel: str, text: str, *names: str, default: str | bool = False) -> Any:
@@ -136,7 +138,7 @@ def bridge(
         wired = WiredDriver(SimDriver(_validated(SimSettings, own, own_flags, folder)), settings)
     else:
         wired = _wired_adapter(board, own | own_flags, settings)
-    uvloop.run(_serve(board, wired, settings))
+    run(_serve(board, wired, settings))
 
 
 def _wired_adapter(board: str, options: Table, settings: BridgeSettings) -> WiredDriver:
@@ -151,8 +153,8 @@ def _wired_adapter(board: str, options: Table, settings: BridgeSettings) -> Wire
 async def _serve(name: str, wired: WiredDriver, settings: BridgeSettings) -> None:
     loop, task = asyncio.get_running_loop(), asyncio.current_task()
     assert task
-    for number in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(number, task.cancel)
+    for number in _STOP_SIGNALS:  # not add_signal_handler, which Windows lacks
+        signal.signal(number, lambda *_: loop.call_soon_threadsafe(task.cancel))
     try:
         async with Bridge(wired, settings) as served:
             board = served.board
@@ -164,9 +166,13 @@ async def _serve(name: str, wired: WiredDriver, settings: BridgeSettings) -> Non
                 f"command={served.command.address} feed={served.feed.address}{on_air}",
                 flush=True,
             )
-            await asyncio.Event().wait()
+            while True:  # noqa: ASYNC110
+                await asyncio.sleep(_WAKE_S)
     except asyncio.CancelledError:
         pass
+    finally:
+        for number in _STOP_SIGNALS:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _import_adapter(board: str) -> Callable[..., Adapter]:

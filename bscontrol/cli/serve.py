@@ -1,15 +1,14 @@
 """`bscontrol serve`."""
 
 import os
-import resource
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
-import uvloop
 
 from bscontrol.api.server import run_service
+from bscontrol.cli.loop import run
 from bscontrol.config import SimCell, ZmqCell, load
 from bscontrol.control.site import CellSpec, open_site
 from bscontrol.logs import json_logs
@@ -57,7 +56,7 @@ def serve(
     specs = {name: cell_spec(cell) for name, cell in settings.cells.items()}
     retention = Retention(settings.keep_rounds, settings.keep_megabytes)
     with json_logs(settings.log_level):
-        uvloop.run(run_service(settings, open_site(specs, settings.data_dir, retention)))
+        run(run_service(settings, open_site(specs, settings.data_dir, retention)))
     os._exit(0)  # all is closed, and Python would wait for a design that is still running
 
 
@@ -68,6 +67,8 @@ def cell_spec(cell: SimCell | ZmqCell) -> CellSpec:
 
 def _allow_many_files() -> None:
     """A ZeroMQ cell takes over a dozen descriptors, and the usual soft limit is 1,024."""
-    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
+    with suppress(ImportError, ValueError, OSError):
+        import resource  # here, so that `--help` works on Windows
+
+        _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

@@ -5,7 +5,6 @@ Beams and rounds are written behind, so that no round waits for storage. Writes 
 """
 
 import asyncio
-import fcntl
 import logging
 import os
 import sqlite3
@@ -203,6 +202,13 @@ class Store:
 
 def _claim(folder: Path) -> int:
     """Lock the folder itself: that needs no free space, and the kernel unlocks it on any exit."""
+    try:
+        import fcntl
+    except ImportError:
+        raise OSError(
+            "the controller does not run on Windows: start `bscontrol serve` on Linux, "
+            "and reach it from here with --url"
+        ) from None
     try:
         folder.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
