@@ -17,8 +17,7 @@ from hw_drivers.files.tables import (
     read_tables,
     serial_order,
 )
-from hw_drivers.files.traces.trace import setting
-from hw_drivers.files.units import within_a_turn
+from hw_drivers.files.units import setting, within_a_turn
 from hw_drivers.limits import MAX_ELEMENTS
 
 AngleUnit = Literal["degrees", "radians"]

@@ -23,10 +23,15 @@ _USUAL_SPACING = (0.1, 2.0)
 
 
 def split_unit(heading: str) -> tuple[str, str]:
-    """ "AoD az (rad)" is "aodaz" and "radians". Either may be empty."""
+    """The name and the unit, such as "aodaz" and "radians" of "AoD az (rad)"."""
     words = re.findall(r"[^\W_]+|°", unicodedata.normalize("NFKC", heading).casefold())
     unit = _UNITS[words.pop()] if words and words[-1] in _UNITS else ""
     return "".join(words), unit
+
+
+def setting(name: str) -> str:
+    """As a flag, and as a key of the configuration."""
+    return f"--{name.replace('_', '-')} (in a cell, {name})"
 
 
 def within_a_turn(angles: Floats) -> bool:

@@ -73,6 +73,7 @@ CODEBOOKS = {
     "NumPy's weights": (table(WEIGHTS, separator=" "), {}),
     "MATLAB's weights": (table([f"{w.real:.4f} + {w.imag:.4f}i" for w in r] for r in WEIGHTS), {}),
     "short weights": (table(np.array(["1", "i", "-1", "-1i"])[CODES], "a,b,c,d,e"), {}),
+    "parts": (table(WEIGHTS.view(float), ",".join(f"re{n},im{n}" for n in range(5))), {}),
     "columns": (table(DEGREES.T), {"beams_in": "columns"}),
     "headed columns": (
         table(([n, *r] for n, r in enumerate(DEGREES.T)), f"element,{HEADINGS}"),
@@ -146,6 +147,8 @@ READINGS = {
     "a row of units": (table(10 ** (RSSI / 10), f"{HEADINGS}\n{'mW,' * 11}mW"), {}, NUMBERED),
     "dBW": (table(RSSI - 30), {"rssi_unit": "dbw"}, NUMBERED),
     "beam and power": (table(list(enumerate(DOOR, 1))[::-1]), {}, ONE),
+    "NumPy's text": (table([f"{x:.18e}" for x in row] for row in BOTH[::-1]), {}, NUMBERED),
+    "remarks": (table([(*row, "ok") for row in BOTH], "beam,door,desk,remark"), {}, NAMED),
     "angle and power": (table(zip(ANGLES, DOOR, strict=True)), {}, ONE),
     "headed angle and power": (table(zip(ANGLES, DOOR, strict=True), "angle,rssi"), {}, ONE),
     "a column a user": (table(RSSI.T), {}, NUMBERED),
@@ -176,6 +179,7 @@ READINGS = {
         {"user_column": "who"},
         NAMED,
     ),
+    "users at two times": (table([(0.5, *DOOR), (1.5, *DESK)], f"time,{HEADINGS}"), {}, NUMBERED),
     "a best beam": (table([(3, *DOOR), (4, *DESK)], f"beam,{HEADINGS}"), {}, ("3", "4")),
     "a row of angles": (table([ANGLES, *RSSI]), {}, NUMBERED),
     "a row of negative angles": (table([range(-60, 0, 5), *RSSI]), {}, NUMBERED),
@@ -221,14 +225,15 @@ def test_readings(form):
         (long(lambda _, b, p: (b, p), "x,y"), {}, "--beam-column and --rssi-column to two of x, y"),
         (table(BOTH, "beam,a,b"), {"rssi_columns": ("c",)}, "no column is headed 'c'"),
         (table(BOTH, "beam,a,b"), {"where": ("a=1",)}, "no row has '1'"),
-        (table([np.roll(ANGLES, 6), *RSSI]), {}, "line 1: this row looks like steering angles"),
+        (table([np.roll(ANGLES / 2, 6), *RSSI]), {}, "line 1: .* looks like steering angles"),
+        (table([*RSSI, ANGLES.clip(max=60)]), {}, "line 3: .* looks like steering angles"),
         (table([DOOR] * 300), {}, "300 users, over the limit of 256; choose rows with --pick"),
         (table(RSSI), {"pick": ("3",)}, "not within its rows, 1 to 2"),
         (table(RSSI), {"pick": ("a=1", "b=1-2")}, "twice"),
         (table(RSSI), {"pick": ("first",)}, "--pick takes rows as"),
         (table(RSSI), {"rssi_unit": "mw"}, "is negative"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_doubtful_readings_name_the_flag(text, layout, message):
     with pytest.raises(ValueError, match=message):
@@ -240,6 +245,12 @@ def test_a_raw_log_has_gaps_and_may_not_show_its_first_beam():
     heard = average(log.users, log.rssi_dbm)
     assert heard.repeats.tolist() == [[0, 2, 0, 0, 1, *[0] * 7]]
     assert "1 of its rows name no beam" in log.notes[0]
+
+
+def test_text_that_changes_nothing_does_not_split_a_user_but_a_near_name_is_noted():
+    rows = [(state, beam, dbm) for state in ("ok", "OK.") for beam, dbm in enumerate(DOOR)]
+    assert set(read(rssi=table(rows, "state,beam,rssi")).users) == {"ue-1"}
+    assert "'ok' and 'OK.' are taken for two" in read(rssi=table(rows, "ue,beam,rssi")).notes[0]
 
 
 def test_raw_power_of_any_scale_keeps_its_ratios():
@@ -255,6 +266,7 @@ def test_raw_power_of_any_scale_keeps_its_ratios():
         table([(0.5, *DOOR), (1.5, *DOOR - 10)], f"time_s,{HEADINGS}"),
         table([(1, *DOOR), (2, *DOOR - 10), (3, *[""] * 12)], f"sweep,{HEADINGS}"),
         table([*enumerate(DOOR), *enumerate(DOOR - 10)]),
+        table(zip(range(12), DOOR, DOOR - 10, strict=True), "beam,Sweep 1,Sweep 2"),
         table([*enumerate(DOOR), *enumerate(DOOR - 10)], "beam,rssi"),
     ],
 )

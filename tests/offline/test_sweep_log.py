@@ -148,7 +148,7 @@ def test_a_title_in_any_code_page_is_passed_over_but_a_name_is_not(read):
         ("0,0,0\n0,30,60\n0,90,120\n", "like radians, codes or dBm; .*--beam-unit"),
         ("e0 (dB),e1 (dB)\n0,0\n0,200\n", "line 1: .* not a heading of phases"),
         ("e0,e1,e3\n" + BEAMS, "line 1: 'e3' in column 3 should be number 2"),
-        ("i0,q0,i1,q1\n0,1,0,180\n9,1,90,0\n", "line 1: .* not one series"),
+        ("a0,b0,a1,b1\n0,1,0,180\n9,1,90,0\n", "line 1: .* not one series"),
         (LABELLED + "Total,0,180,360\n", "line 5: 'Total' .* does not look like a row of data"),
         ("0\n90\n180\n", "line 1: a beam is a row of 2 to 1,024 phases, not 1"),
         ("0,180\n" * 8193, "more beams than the limit of 8,192"),
@@ -164,7 +164,7 @@ def test_bad_beams(read, beams, message):
 @pytest.mark.parametrize(
     ("rssi", "message"),
     [
-        ("-60,-70,-80\n", "line 1: 3 readings in a row, but the beams file has 4 beams"),
+        ("-60,-70,-80\n", "line 1: 3 readings in a row, but .* 4 beams; .*--beams-in"),
         ("-60,-70,-80,-75,-90\n", "line 1: 5 readings in a row"),
         ("-60,-81\n-70,-70\n-80,-55\n", "give a row per user and a column per beam"),
         ("4000,2000000,9000,12000\n", "line 1: '4000' in column 1 .* --rssi-unit linear"),
@@ -174,6 +174,7 @@ def test_bad_beams(read, beams, message):
         ("b0,b1,b2,b3\n(60),(70),(80),(75)\n" + RSSI, "line 2: '.60.' in column 1 is not a number"),
         ("nan,nan,nan,nan\n", "there are no readings"),
         (LONG + "a,4,-61\n", "line 8: '4' in column 2 is none of the 4 beams"),
+        (LONG + "Total,3,-61\n", "line 8: 'Total' .* does not look like a row of data"),
         ("a,1,-60\na,2,-70\n", "could be counted from 0 or from 1; set --first-beam"),
         ("user,beam,rssi\na,0,-60,5\n", "line 2: 4 cells .* decimal commas need semicolons"),
         (
@@ -182,7 +183,7 @@ def test_bad_beams(read, beams, message):
         ),
         ("".join(f"u{n},0,-60\n" for n in range(257)), "257 users, over the limit of 256"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_bad_readings(read, rssi, message):
     with pytest.raises(FileError, match=rf"rssi\.csv.*{message}"):

@@ -1,6 +1,5 @@
 """Files of beams: a row a beam or a row a channel, in degrees, radians, codes or weights."""
 
-import math
 import re
 from dataclasses import dataclass, replace
 from itertools import dropwhile
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bscontrol.offline.sweep_log.layout import Layout
+from bscontrol.offline.sweep_log.phases import code_bits, in_degrees
 from hw_drivers import limits
 from hw_drivers.array import Complexes, Floats
 from hw_drivers.files.tables import (
@@ -25,13 +25,7 @@ from hw_drivers.files.tables import (
 )
 from hw_drivers.files.tables.cells import complex_number, key, number, whole_number
 from hw_drivers.files.tables.rows import MAX_CELLS, PREAMBLE_ROWS
-from hw_drivers.files.units import within_a_turn
 
-# Radians, and codes of up to 7 bits, stay within this span. A sweep in degrees does not.
-_LEAST_SPAN_DEG = 128
-_MAX_PHASE = 1e9
-_EVEN_DB = 1.0  # weights that differ by no more have one amplitude
-_OFF_DB = 40.0
 _BEAM_WORDS = ("beam", "probe", "sector", "codeword")
 _CHANNEL_COLUMNS = {
     "beam": tuple(word + end for word in _BEAM_WORDS for end in ("", "_id", "_index", "_idx")),
@@ -40,7 +34,7 @@ _CHANNEL_COLUMNS = {
         for word in ("element", "elem", "ch", "channel", "antenna", "ant")
         for end in ("", "_id", "_index", "_idx")
     ),
-    "phase": ("ch_deg", "phase_shift", "phase_code", "weight"),
+    "phase": ("ch_deg", "phase_shift", "phase_code", "weight", "deg", "degrees", "rad", "code"),
     "real": ("re", "i"),
     "imag": ("im", "q"),
     "mode": (),
@@ -86,10 +80,12 @@ def _misfit(beams: int, elements: int) -> str:
 
 def _by_beam(table: Table, layout: Layout) -> list[Codebook]:
     matrix, read = _matrix(table)
+    if parts := _parts(matrix):
+        matrix, read = parts[0], read[:, parts[1]] + 1j * read[:, parts[2]]
     unit = phase_unit(matrix.values, matrix.header)
     if read.shape[1] == 1:
         raise table.error(matrix.values.rows[0], _misfit(1, 1))
-    values = _degrees(matrix.values, read, unit, layout)
+    values = in_degrees(matrix.values, read, unit, layout)
     rows_are_elements = matrix.labels and key(matrix.labels.heading).startswith(("elem", "ant"))
     beams_in = layout.beams_in or ("columns" if rows_are_elements else "rows")
     beams, elements = matrix.labels, matrix.header
@@ -116,7 +112,7 @@ def _matrix(table: Table) -> tuple[Matrix, Floats | Complexes]:
     cells = [row.cells for row in table.rows]
     whole = Block(table, table.rows, range(len(cells[0])))
     has_edges = values.size < len(cells) * len(cells[0])
-    if has_edges and (bits := _code_bits(values)) and len(set(map(len, cells))) == 1:
+    if has_edges and (bits := code_bits(values)) and len(set(map(len, cells))) == 1:
         codes = [whole_number(cell) for cell in dict.fromkeys(whole.cells())]
         if all(code is not None and code < 2**bits for code in codes):
             # A column or row of codes can look like one that counts.
@@ -126,6 +122,23 @@ def _matrix(table: Table) -> tuple[Matrix, Floats | Complexes]:
             table.notes[:] = [note for note in table.notes if not note.endswith("is not read")]
             return Matrix(whole, None, None), whole.numbers()
     return matrix, values
+
+
+def _parts(matrix: Matrix) -> tuple[Matrix, list[int], list[int]] | None:
+    """Under headings such as re0, im0, re1, …: the real columns alone, and where each part is."""
+    if matrix.header is None:
+        return None
+    headings = list(map(key, matrix.header.cells()))
+    real, imag = (
+        [index for index, heading in enumerate(headings) if re.fullmatch(part, heading)]
+        for part in (r"(re|real|i)\d+|\D*\d+(re|real)", r"(im|imag|q)\d+|\D*\d+(im|imag)")
+    )
+    numbers = [serial_numbers([headings[index] for index in part]) for part in (real, imag)]
+    if not numbers[0] or numbers[0] != numbers[1] or 2 * len(real) != len(headings):
+        return None
+    columns = [matrix.header.columns[index] for index in real]
+    values, header = (replace(block, columns=columns) for block in (matrix.values, matrix.header))
+    return Matrix(values, matrix.labels, header), real, imag
 
 
 def _is_complex(cell: str) -> bool:
@@ -199,7 +212,7 @@ def _by_channel(columns: dict[str, Block], layout: Layout) -> Codebook:
         values = block.numbers() + 1j * columns["imag"].numbers()
     else:
         values = _complexes(block) if any(map(_is_complex, set(block.cells()))) else block.numbers()
-    degrees = _degrees(block, values, block.unit, layout)[:, 0]
+    degrees = in_degrees(block, values, block.unit, layout)[:, 0]
 
     labels, beam = _ordered(beams)
     names, element = _ordered(elements)
@@ -226,76 +239,3 @@ def _ordered(column: Block) -> tuple[list[str], NDArray[np.intp]]:
         labels = [label for _, label in sorted(zip(numbers, labels, strict=True))]
     index_of = {label: index for index, label in enumerate(labels)}
     return labels, np.array([index_of[cell] for cell in cells])
-
-
-def _degrees(block: Block, values: Floats | Complexes, stated: str, layout: Layout) -> Floats:
-    table = block.table
-    block.refuse(np.abs(values) > _MAX_PHASE, "is too large for a phase")
-    if np.iscomplexobj(values) or layout.beam_unit == "complex":
-        if layout.beam_unit not in (None, "complex"):
-            raise table.error(None, f"holds complex weights, not {layout.beam_unit}")
-        return _phases_of(block, values)
-    real = values.real
-    unit = layout.beam_unit or (stated if stated in ("degrees", "radians", "codes") else None)
-    bits = _code_bits(real)
-    if unit is None:
-        if np.isin(real, (-1, 1)).all():
-            return _phases_of(block, real)
-        unit = _evident_unit(table, real, bits)
-    if unit != "codes":
-        return np.degrees(real) if unit == "radians" else real
-
-    block.refuse(real % 1 != 0, "is not a code")
-    # Codes that go round the circle show their own bits, and the new beam may have more.
-    bits = (layout.beam_unit and layout.bits) or bits or layout.bits
-    if not bits:
-        raise table.error(None, "the codes do not show how many bits they have; set --bits")
-    if np.ptp(real) >= 2**bits:
-        raise table.error(None, f"codes from {real.min():g} to {real.max():g} exceed {bits} bits")
-    if bits != layout.bits:
-        note = f"reading codes of {bits} bits, {360 / 2**bits:g}° a step"
-        table.notes.append(f"{table.path}: {note}; set --beam-unit and --bits")
-    return np.asarray(real * 360 / 2**bits)
-
-
-def _evident_unit(table: Table, values: Floats, bits: int | None) -> str:
-    span = np.ptp(values)
-    if span >= _LEAST_SPAN_DEG:
-        if bits:
-            doubt = f"reading degrees, though these could be codes of {bits} bits"
-            table.notes.append(f"{table.path}: {doubt}; set --beam-unit")
-        return "degrees"
-    if bits:
-        return "codes"
-    if within_a_turn(values) and span > math.pi - 0.01:
-        table.notes.append(f"{table.path}: reading radians; set --beam-unit")
-        return "radians"
-    raise table.error(
-        None,
-        f"all values are within {values.min():g} to {values.max():g}, like radians, codes or dBm; "
-        "if they are phases, set --beam-unit",
-    )
-
-
-def _code_bits(values: Floats) -> int | None:
-    """The bits of codes, counted from 0 or 1, that leave no quarter of the circle unused."""
-    levels = np.unique(values)
-    if (levels % 1).any() or levels[0] < 0 or not 0 < np.ptp(levels) < 2**limits.MAX_BITS:
-        return None
-    steps = np.diff(levels).astype(int)
-    bits = int(np.ptp(levels)).bit_length()
-    widest = max(steps.max(), 2**bits - np.ptp(levels))
-    is_binary = int(np.gcd.reduce(steps)).bit_count() == 1  # steps of 15 are degrees
-    return bits if is_binary and levels[-1] <= 2**bits and widest <= max(1, 2**bits / 4) else None
-
-
-def _phases_of(block: Block, weights: Floats | Complexes) -> Floats:
-    size = np.abs(weights)
-    # With a row a channel there is one column, and the whole file is compared.
-    largest = size.max(axis=1, keepdims=True) if size.shape[1] > 1 else size.max()
-    off = size <= largest * 10 ** (-_OFF_DB / 20)
-    block.refuse(off, "turns an element off; only beams of all the elements can be used")
-    if (spread_db := 20 * np.log10(np.max(largest / size))) > _EVEN_DB:
-        note = f"the weights differ in amplitude by {spread_db:.1f} dB, and only phases are read"
-        block.table.notes.append(f"{block.table.path}: {note}")
-    return np.asarray(np.degrees(np.angle(weights)))

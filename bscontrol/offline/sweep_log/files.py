@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from bscontrol.offline.sweep_log.codebook import Codebook, read_codebook
+from bscontrol.offline.sweep_log.headings import chosen_rows, find_records
 from bscontrol.offline.sweep_log.layout import Layout
 from bscontrol.offline.sweep_log.log import SweepLog
 from bscontrol.offline.sweep_log.readings import Sweeps, read_block
-from bscontrol.offline.sweep_log.records import chosen_rows, read_records
+from bscontrol.offline.sweep_log.records import read_records
 from hw_drivers import limits
 from hw_drivers.array import Floats
 from hw_drivers.files.tables import Table, only_fit, read_tables
@@ -73,7 +74,10 @@ def _sweeps(source: Path, ways: list[Codebook], layout: Layout) -> tuple[Codeboo
 
 
 def _read(table: Table, codebook: Codebook, layout: Layout) -> Sweeps:
-    sweeps = read_records(table, codebook, layout) or read_block(table, codebook, layout)
+    if records := find_records(table, len(codebook.phases_deg), layout):
+        sweeps = read_records(records, codebook, layout)
+    else:
+        sweeps = read_block(table, codebook, layout)
     if np.isnan(sweeps.rssi_dbm).all():
         raise table.error(None, "there are no readings")
     if (users := len(set(sweeps.users))) > limits.MAX_GROUP_USERS:

@@ -24,6 +24,7 @@ BEAM = re.compile(f"(tx|rx|bs|ap|gnb)?(beam|probe|sector|sec|codeword|ssb|cri){_
 SWEEP = re.compile(
     f"(sweep|scan|repeat|rep|repetition|run|trial|time|timestamp|t){_NUMBERED}(m?s)?"
 )
+ALIKE_DB = 3.0  # sweeps whose typical beam differs by more are hardly of one user
 _EVEN_ROW = 6  # this many readings never rise in equal steps
 _STRONG_DBM = -20.0
 
@@ -48,7 +49,7 @@ def read_block(table: Table, codebook: Codebook, layout: Layout) -> Sweeps:
         del table.notes[noted:]
         turned = find_matrix(table, ("beam",))
         if len(turned.values.rows) != beams or _has_a_row_per_sweep(turned):
-            raise table.error(matrix.values.rows[0], _misfit(matrix, beams))
+            raise table.error(matrix.values.rows[0], _misfit(matrix, *codebook.phases_deg.shape))
         matrix = turned
     elif len(matrix.values.rows) == beams > 1 and not (matrix.labels or matrix.header):
         table.notes.append(f"{table.path}: taking each row for a user, and each column for a beam")
@@ -63,14 +64,29 @@ def read_block(table: Table, codebook: Codebook, layout: Layout) -> Sweeps:
     values = in_dbm(block, layout).T if is_turned else in_dbm(block, layout)
 
     users: list[str | int] = list(range(1, len(values) + 1))
-    if not is_turned and _are_repeats(matrix):
+    if not is_turned and _sweep_heading(matrix) and (layout.pick or _are_repeats(matrix, values)):
         users = users if layout.pick else [1] * len(values)
+    elif names and is_turned:
+        users = users_heading(replace(names, columns=block.columns))
     elif names:
-        names = names if is_turned else replace(names, rows=block.rows)
-        users = list(names.names()[skipped and is_turned :])
+        users = list(replace(names, rows=block.rows).names())
     picked = layout.picked(table, len(values))
     users = [name or users[row] for row, name in picked.items()]
+    if alien := [row for row in _aliens(values) if row in picked]:
+        index = alien[0] if is_turned else alien[0] * beams
+        raise block.error(
+            index, "begins what looks like steering angles, not readings; remove them"
+        )
     return Sweeps(table, users, values[list(picked)][:, place_of_each(table, places, codebook)])
+
+
+def users_heading(header: Block) -> list[str | int]:
+    """Whose readings are under each heading. Columns such as `sweep 1` are all one user's."""
+    if not all(header.cells()):
+        return list(range(1, len(header.columns) + 1))
+    if all(SWEEP.fullmatch(key(cell).rstrip("0123456789")) for cell in header.cells()):
+        return [1] * len(header.columns)
+    return list(header.names())
 
 
 def _headed_user(table: Table, heading: str) -> Table:
@@ -93,38 +109,59 @@ def _has_a_row_per_sweep(matrix: Matrix) -> bool:
     return bool(is_beam or USER.fullmatch(heading) or SWEEP.fullmatch(heading))
 
 
-def _are_repeats(matrix: Matrix) -> bool:
-    """Whether the rows are told apart only by a column such as `sweep` or `time`."""
-    if matrix.labels and key(matrix.labels.heading):
-        return bool(SWEEP.fullmatch(key(matrix.labels.heading)))
+def _sweep_heading(matrix: Matrix) -> str:
+    """The heading, such as `sweep` or `time`, of the only column that tells the rows apart."""
     headings = matrix.header.rows[0].cells if matrix.header else []
-    return any(SWEEP.fullmatch(key(heading)) for heading in headings)
+    if matrix.labels and key(matrix.labels.heading):
+        headings = [matrix.labels.heading]
+    return next(filter(SWEEP.fullmatch, map(key, headings)), "")
 
 
-def _misfit(matrix: Matrix, beams: int) -> str:
+def _are_repeats(matrix: Matrix, sweeps: Floats) -> bool:
+    """Rows of different times may be of different users, unless their strong beams agree."""
+    if _sweep_heading(matrix).startswith(("sweep", "scan", "rep")):
+        return True
+    strong = np.argsort(-sweeps[0])[: (sweeps.shape[1] + 1) // 2]
+    apart = sweeps[1:, strong] - sweeps[0, strong]
+    apart = apart[~np.isnan(apart)]
+    if len(apart) and np.median(np.abs(apart - np.median(apart))) > ALIKE_DB:
+        note = f"taking each row for a user; to average them, set --pick NAME=1-{len(sweeps)}"
+        matrix.values.table.notes.append(f"{matrix.values.table.path}: {note}")
+        return False
+    return True
+
+
+def _misfit(matrix: Matrix, beams: int, elements: int) -> str:
     cause = f"{len(matrix.values.columns)} readings in a row, but the beams file has {beams} beams"
+    if len(matrix.values.columns) == elements:
+        return f"{cause}; if its {elements} columns are the beams, set --beams-in columns"
     layouts = "give a row per user and a column per beam, or a row per beam"
     columns = listed(filter(None, matrix.header.rows[0].cells)) if matrix.header else "1, 2, …"
     return f"{cause}; {layouts}, or set --beam-column and --rssi-column to two of {columns}"
 
 
+def _aliens(sweeps: Floats) -> list[int]:
+    """The sweeps that are largely positive, where the others are far below."""
+    is_high = np.sum(sweeps > 0, axis=1) >= max(2, sweeps.shape[1] / 4)
+    others = sweeps[~is_high][~np.isnan(sweeps[~is_high])]
+    is_far = len(others) and np.percentile(others, 90) < _STRONG_DBM
+    return np.flatnonzero(is_high).tolist() if is_far else []
+
+
 def _starts_with_angles(block: Block, is_turned: bool) -> bool:
     """Whether the first sweep is really the beams' steering angles, or their numbers."""
-    values = block.numbers(missing=True)
-    first, *rest = values.T if is_turned else values
-    steps = np.diff(first)
-    in_order = len(first) > 2 and ((steps > 0).all() or (steps < 0).all())
-    is_even = in_order and len(first) >= _EVEN_ROW and np.ptp(steps) <= 0.02 * abs(steps[0])
-    others = np.concatenate([[], *rest])
-    others = others[~np.isnan(others)]
-    is_high = np.sum(first >= 0) >= max(2, len(first) / 4)
-    is_alien = is_high and len(others) > 0 and np.percentile(others, 90) < _STRONG_DBM
-    if not (is_even or is_alien or (in_order and is_high and first.min() < 0)):
+    top = block if is_turned else replace(block, rows=block.rows[:PREAMBLE_ROWS])
+    values = top.numbers(missing=True)
+    sweeps = values.T if is_turned else values
+    first, steps = sweeps[0], np.diff(sweeps[0])
+    if len(first) < 3 or not ((steps > 0).all() or (steps < 0).all()):
         return False
-    where = f"column {block.columns[0] + 1}" if is_turned else "this row"
-    if not (in_order and rest):
-        cause = f"{where} looks like steering angles, not readings; remove it"
-        raise block.table.error(block.rows[0], cause)
-    where = where if is_turned else f"line {block.rows[0].line}"
+    is_even = len(first) >= _EVEN_ROW and np.ptp(steps) <= 0.02 * abs(steps[0])
+    is_centred = abs(first[0] + first[-1]) < np.ptp(first) / 2
+    if not (is_even or is_centred or 0 in _aliens(sweeps)):
+        return False
+    if len(sweeps) == 1:
+        raise block.error(0, "begins what looks like steering angles, and there are no readings")
+    where = f"column {block.columns[0] + 1}" if is_turned else f"line {block.rows[0].line}"
     block.table.notes.append(f"{block.table.path}, {where}: taken as steering angles, and not read")
     return True

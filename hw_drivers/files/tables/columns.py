@@ -1,6 +1,6 @@
 """Tables that have a record in each row, under named columns."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
@@ -41,7 +41,7 @@ class Records:
             found = [int(name) - 1]
         if len(found) != 1:
             how_many = "more than one column is" if found else "no column is"
-            raise self.error(f"{how_many} headed {shown(name)}, among {listed(self.headings)}")
+            raise self.error(f"{how_many} headed {shown(name)}, among {self.choices()}")
         return found[0]
 
     def where(self, column: int, values: Collection[str]) -> "Records":
@@ -53,6 +53,10 @@ class Records:
             found = f"in column {column + 1}, which has {listed(dict.fromkeys(cells))}"
             raise self.table.error(None, f"no row has {' or '.join(map(shown, values))} {found}")
         return replace(self, rows=[row for row in self.rows if row.cells[column] in kept])
+
+    def choices(self, columns: Iterable[int] = ()) -> str:
+        """Those columns, or else all, as a user may name them."""
+        return listed(self.headings[i] or i + 1 for i in columns or range(len(self.units)))
 
     def error(self, cause: str) -> FileError:
         return self.table.error(self.header, cause)

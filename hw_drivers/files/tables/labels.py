@@ -29,6 +29,9 @@ def is_count(cells: Sequence[str]) -> bool:
 
 def serial_numbers(labels: Sequence[str]) -> list[int] | None:
     """The numbers in labels that differ in nothing else, such as "beam 2" and "Beam 10"."""
+    wholes = [value for value in map(whole_number, labels) if value is not None]
+    if wholes and len(wholes) == len(labels) and max(wholes) < 10**9:
+        return wholes
     parts = [match for label in labels if (match := _SERIAL.fullmatch(label.casefold()))]
     if len(parts) < len(labels) or len({(part[1], part[3]) for part in parts}) != 1:
         return None

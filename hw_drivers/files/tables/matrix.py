@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice, pairwise, takewhile, zip_longest
 
-from hw_drivers.files.tables.cells import SUMMARIES, are_units, is_number, key, number, whole_number
+from hw_drivers.files.tables.cells import are_units, is_number, key, number, whole_number
 from hw_drivers.files.tables.labels import heads_labels, is_count
 from hw_drivers.files.tables.rows import MAX_CELLS, PREAMBLE_ROWS, Block, Row, Table
 from hw_drivers.files.units import split_unit
@@ -60,9 +60,7 @@ def find_matrix(table: Table, row_kind: tuple[str, ...], width: int | None = Non
     labels = None
     if label:
         labels = Block(table, rows, [label.index], label.heading)
-        for index, cell in enumerate(labels.cells()):
-            if key(cell) in SUMMARIES and not cell.startswith("'"):
-                raise labels.error(index, "does not look like a row of data; remove or rename it")
+        labels.refuse_summaries()
     block = Block(table, rows, values, unit=_stated_unit(table, rows[0], header, values))
     return Matrix(block, labels, header and Block(table, [header], values))
 

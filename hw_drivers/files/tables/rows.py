@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hw_drivers.array import Flags, Floats
-from hw_drivers.files.tables.cells import number, shown, unescape
+from hw_drivers.files.tables.cells import SUMMARIES, key, number, shown, unescape
 from hw_drivers.files.text import UNDECODED, UNKNOWN_ENCODING, FileError
 from hw_drivers.limits import MAX_NAME_LENGTH
 
@@ -77,6 +77,12 @@ class Block:
         if wrong.any():
             raise self.error(int(wrong.argmax()), cause)
 
+    def refuse_summaries(self) -> None:
+        """Of labels: a row such as "Total" is about the table, and not part of it."""
+        for cell in dict.fromkeys(self.cells()):
+            if key(cell) in SUMMARIES and not cell.startswith("'"):
+                raise self._error_at(cell, "does not look like a row of data; remove or rename it")
+
     def numbers(self, *, missing: bool = False) -> Floats:
         """The values (rows, columns). With `missing`, a cell that holds none is NaN."""
         values: dict[str, float] = {}
@@ -96,6 +102,12 @@ class Block:
                 raise self._error_at(cell, UNKNOWN_ENCODING)
             if not 1 <= len(name) <= MAX_NAME_LENGTH:
                 raise self._error_at(cell, f"is not a name of 1 to {MAX_NAME_LENGTH} characters")
+        first_spelt: dict[str, str] = {}
+        for name in names.values():
+            if (other := first_spelt.setdefault(key(name) or name, name)) != name:
+                note = f"{shown(other)} and {shown(name)} are taken for two users"
+                self.table.notes.append(f"{self.table.path}: {note}")
+                break
         return [names[cell] for cell in self.cells()]
 
     def _check_decimal_marks(self, numbers: list[str]) -> None:

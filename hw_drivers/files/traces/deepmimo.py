@@ -23,13 +23,15 @@ _MAX_VALUES = 32_000_000
 def read_arrays(path: Path, arrays: list[StoredArray], told: RayFormat) -> Trace | None:
     """None if the arrays are rather the columns of a table."""
     named = {array.name.rpartition(".")[2].lower(): array for array in arrays}
-    if named.keys() >= set(_QUANTITIES) and "user" not in named:
+    if "user" in named:
+        return None
+    if named.keys() >= set(_QUANTITIES):
         told.chosen(path, ["0"])
         return _trace(path, lambda quantity: named[quantity].read(_MAX_VALUES))
     if match := _FILE.fullmatch(path.name):
         told.chosen(path, [match[2] or "0"])
         return _from_files(path.parent, match)
-    if "user" not in named and named.keys() >= {"theta_t", "phi_t"}:
+    if named.keys() >= {"theta_t", "phi_t"}:
         advice = "save a row a path, with user, amplitude, phase_rad, phi_t_rad and theta_t_rad"
         raise FileError(path, None, f"Sionna RT's arrays are not read; {advice}")
     if any(math.prod(sorted(array.shape)[:-1]) > 1 for array in arrays) and len(arrays) > 1:

@@ -7,8 +7,8 @@ import numpy as np
 from hw_drivers.array import Floats
 from hw_drivers.files.tables import Block, Table, find_columns
 from hw_drivers.files.tables.cells import is_number, number
-from hw_drivers.files.traces.trace import MAX_DELAY_NS, MAX_GAIN_DB, RayFormat, Trace, setting
-from hw_drivers.files.units import within_a_turn
+from hw_drivers.files.traces.trace import MAX_DELAY_NS, MAX_GAIN_DB, RayFormat, Trace
+from hw_drivers.files.units import setting, within_a_turn
 
 _BARE = ("snapshot", "user", "gain_db", "phase_deg", "aod_az_deg", "aod_el_deg", "delay_ns")
 _COLUMNS = {
@@ -34,7 +34,8 @@ _SET = f"set {setting('ray_units')} to"
 
 
 def read_path_table(table: Table, told: RayFormat, delays: bool) -> Trace:
-    columns = find_columns(table, _COLUMNS, _COLUMNS.keys() - set(_NEEDED), _BARE) or {}
+    wanted = {name: others for name, others in _COLUMNS.items() if delays or name != "delay_ns"}
+    columns = find_columns(table, wanted, wanted.keys() - set(_NEEDED), _BARE) or {}
     gain = next((name for name in _GAINS if name in columns), None)
     tilt = next((name for name in ("aod_el_deg", "zenith") if name in columns), None)
     if not (gain and tilt) or (delays and "delay_ns" not in columns):

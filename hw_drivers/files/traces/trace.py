@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from hw_drivers.array import Floats
 from hw_drivers.files.arrays import listed
 from hw_drivers.files.text import FileError
+from hw_drivers.files.units import setting
 
 MAX_RAYS = 1_000_000
 MAX_GAIN_DB = 1000
@@ -46,11 +47,6 @@ class RayFormat:
         cause = "several transmitters" if self.transmitter is None else asked
         advice = f"set {setting('transmitter')} to one of {listed(transmitters)}"
         raise FileError(path, None, f"has {cause}; {advice}")
-
-
-def setting(name: str) -> str:
-    """As a flag, and as a key of the configuration."""
-    return f"--{name.replace('_', '-')} (in a cell, {name})"
 
 
 @dataclass(frozen=True, slots=True)
