@@ -357,7 +357,11 @@ class DesignRequest(Request):
         None, description="A row of element phases per reading."
     )
     noise_dbm: Dbm | None = None
-    floor_dbm: Dbm | None = Field(None, description="Readings at or below this are upper limits.")
+    floor_dbm: Dbm | None = Field(
+        None,
+        description="Readings at or below this are upper limits, as with `bscontrol design "
+        "--sensitivity-dbm`. A missing reading is null.",
+    )
 
     model_config = _examples(
         {
