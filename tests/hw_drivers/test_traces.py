@@ -142,7 +142,7 @@ def test_nist_steps_are_ragged_and_may_be_empty():
     step = nist_step(0)
     first = [line[:1] for line in step]
     as_json = nist_link(0, 1, [[[]] * 7, step, [line[0] for line in step]])
-    for text in (as_json, "0\n" + nist_text(step) + nist_text(first)):
+    for text in (as_json, "0\n" + nist_text(step) + nist_text(first) + "0\n" * 200):
         assert np.count_nonzero(read_rays(saved(text)).gains, axis=(1, 2)).tolist() == [0, 2, 1]
 
 

@@ -23,14 +23,14 @@ _DISTINCT_CELLS = 2**16
 _SAMPLE_CHARS = 100_000
 
 
-def text_table(path: Path, text: str, max_rows: int) -> Table:
+def text_table(path: Path, text: str, max_rows: int, separator: str = "") -> Table:
     if cause := why_no_table(text):
         raise FileError(path, None, cause)
     text = plain_spaces(text)
     if declared := re.match(r'"?sep=([^\w\n"])"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() :]
     else:
-        separator = _find_separator(text)
+        separator = separator or _find_separator(text)
     lines = text.count("\n")
     if text.count(separator) + lines > MAX_CELLS:
         raise FileError(path, None, f"more cells than the limit of {MAX_CELLS:,}")

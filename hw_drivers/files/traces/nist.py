@@ -101,7 +101,9 @@ def read_folder(folder: Path, told: RayFormat) -> Trace | None:
 
 
 def _text_steps(path: Path, text: str, user: str) -> Iterator[Step]:
-    table = text_table(path, text, (1 + _LINES_A_STEP) * MAX_RAYS // 4)
+    # The last steps may have one path or none, and so not show the separator.
+    separator = next((each for each in ";\t," if each in text), "")
+    table = text_table(path, text, 2 * MAX_RAYS, separator)
     rows, snapshot = table.rows, 0
     at = next((n for n, row in enumerate(rows) if number(row.cells[0]) is not None), 0)
     while at < len(rows):
