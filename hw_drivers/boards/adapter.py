@@ -41,8 +41,8 @@ class Adapter(Protocol):
     An adapter may also have `measure() -> {user: dBm}`, if it can read a receiver; `ping()`, which
     raises if the board has gone; and `close()`.
 
-    One that has a number of `slots` and `select(slot)` sends stored beams, and needs neither `write`
-    nor `latch`. With `store(slot, codes)` they can be written. Without it they are fixed, and
+    One that has a number of `slots` and `select(slot)` sends stored beams, and needs no `write` or
+    `latch`. With `store(slot, codes)` they can be written. Without it they are fixed, and
     `codebook` may list their codes.
     """
 

@@ -150,6 +150,7 @@ class Bridge:
             raise BoardRefusedError(FENCED)
         if request.op == "apply":
             if request.slot is not None:
+                board.checked_slots([request.slot])
                 await self._apply(request.slot)
             elif request.codes is not None:
                 await self._apply(board.checked(request.codes, dimensions=1))
@@ -181,7 +182,7 @@ class Bridge:
             self._applied, self._holds = None, False
 
     async def _sweep(self, board: Board, request: Request) -> None:
-        if request.sweep is None or request.beams is request.table is request.slots is None:
+        if request.sweep is None or (request.beams, request.table, request.slots) == (None,) * 3:
             raise BoardRefusedError("a sweep needs its id as `sweep`, and `beams` or `slots`")
         if request.slots is not None:
             slots, self._holds = board.checked_slots(request.slots), False

@@ -64,9 +64,12 @@ async def test_stored_tables_are_bounded(ask):
 async def test_wrong_requests_are_refused_and_change_nothing(ask, sim):
     await ask(op="apply", codes=BEAM)
     for fields, named in [
-        ({"op": "reboot"}, "'hello', 'sweep' or 'apply'"),
+        ({"op": "reboot"}, "'hello', 'sweep', 'apply' or 'store'"),
         ({"op": "hello", "v": 2}, "v is 2"),
         ({"op": "apply"}, "needs codes"),
+        ({"op": "store", "beams": [BEAM]}, "`first`"),
+        ({"op": "apply", "slot": 0}, "no slots"),
+        ({"op": "apply", "codes": [0] * 4, "epoch": -1}, "epoch"),
         ({"op": "apply", "codes": [1, 2, 3]}, "4 codes, not 3"),
         ({"op": "apply", "codes": [1, 2, 3, 64]}, "0 to 63"),
         ({"op": "apply", "codes": [1, 2, 3, 10**30]}, "0 to 63"),
