@@ -1,5 +1,6 @@
-"""The backup command and the health checks, as they ship, on real processes."""
+"""What an operator meets: the backup command, the health checks and the first lines of the log."""
 
+import json
 import shutil
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import pytest
 import yaml
 
 from tests.manual import ROOT, blocks
-from tests.processes import bridge, environment, free_endpoint, free_port, service
+from tests.processes import bridge, cell_table, environment, free_endpoint, free_port, service
 
 CELL = "/v1/cells/default"
 
@@ -66,3 +67,10 @@ def test_the_images_health_check_ignores_the_port_variable_of_kubernetes():
     for value, port in {"tcp://127.0.0.9:80": b"8000\n", "9000": b"9000\n", "": b"8000\n"}.items():
         check = [sys.executable, "-c", f"{script}\nprint(port)"]
         assert subprocess.check_output(check, env=environment({"BSCONTROL_PORT": value})) == port
+
+
+def test_a_spacing_in_metres_is_pointed_out_at_the_start(tmp_path):
+    config = cell_table("phaser", driver="sim", spacing=0.014) + cell_table("fine", driver="sim")
+    with service(tmp_path, config, ready=False) as running:
+        (note,) = (json.loads(line) for line in running.lines if "spacing" in line)
+    assert (note["cell"], "looks like metres" in note["message"]) == ("phaser", True)

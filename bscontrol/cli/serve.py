@@ -1,5 +1,6 @@
 """`bscontrol serve`."""
 
+import logging
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -14,7 +15,10 @@ from bscontrol.control.site import CellSpec, open_site
 from bscontrol.logs import json_logs
 from bscontrol.store.database import Retention
 from hw_drivers.bridge.driver import ZmqDriver
+from hw_drivers.files.units import spacing_notes
 from hw_drivers.sim.driver import SimDriver
+
+log = logging.getLogger(__name__)
 
 
 def serve(
@@ -56,6 +60,9 @@ def serve(
     specs = {name: cell_spec(cell) for name, cell in settings.cells.items()}
     retention = Retention(settings.keep_rounds, settings.keep_megabytes)
     with json_logs(settings.log_level):
+        for name, cell in settings.cells.items():
+            for note in spacing_notes(cell.spacing):
+                log.warning(note, extra={"cell": name})
         run(run_service(settings, open_site(specs, settings.data_dir, retention)))
     os._exit(0)  # all is closed, and Python would wait for a design that is still running
 

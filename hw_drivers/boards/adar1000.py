@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 _CHANNELS = 4
 _STORED_BEAMS = 121
 _ONE_CHIP = {"csb1_chip1": (1, 2, 3, 4)}
+_ROUNDING_DEG = 5.0  # the kernel driver may take a neighbour in its table of phases
 
 
 class Adar1000:
@@ -59,6 +60,8 @@ class Adar1000:
             raise ConnectionError(f"{error} at {uri}") from None
         self._path = path
         self.slots = slots
+        self._chips = chips
+        self._written: list[float] | None = None
         self._stored: dict[int, list[int]] = {}
         self._selected: int | None = None
         self._channels = [self._array.elements[number] for number in numbers]
@@ -68,7 +71,8 @@ class Adar1000:
         ]
 
     def write(self, codes: list[int]) -> None:
-        setattr(self._array, f"all_{self._path}_phases", [self._degrees(codes)])
+        self._written = self._degrees(codes)
+        setattr(self._array, f"all_{self._path}_phases", [self._written])
 
     def latch(self) -> None:
         getattr(self._array, f"latch_{self._path}_settings")()
@@ -87,11 +91,22 @@ class Adar1000:
                 chip._set_iio_dev_attr_str("common_mem_enable", 1)
                 chip.beam_mem_enable = True
             setattr(chip, f"common_{self._path}_beam_state", slot)
+        if self._selected is None:  # the registers are off the air now: mark them for `ping`
+            self.write([1 << (self.bits - 1)] * self.elements)
         self._selected = slot
         self.latch()
 
     def ping(self) -> None:
-        getattr(self._array.elements[1], f"{self._path}_phase")
+        """A reset zeroes the driver's phases, so read each chip's that lies farthest from zero."""
+        written = dict(enumerate(self._written or [0.0] * self.elements, start=1))
+        for chip, numbers in self._chips.items():
+            number = max(numbers, key=lambda number: _apart(written[number], 0))
+            found = float(getattr(self._channels[number - 1], f"{self._path}_phase"))
+            if self._written and _apart(found, written[number]) > _ROUNDING_DEG:
+                raise RuntimeError(
+                    f"{chip} was reset, or another program steers it: element {number} holds "
+                    f"{found:g}°, not {written[number]:g}°. After a reset, run its set-up again"
+                )
 
     def close(self) -> None:
         """Leave the beam on air in the registers, which is where other programs write theirs."""
@@ -107,3 +122,7 @@ class Adar1000:
     def _degrees(self, codes: list[int]) -> list[float]:
         # Exact grid values in [0, 360): the kernel driver rounds others, and not always to nearest.
         return [code * 360 / (1 << self.bits) for code in codes]
+
+
+def _apart(first_deg: float, second_deg: float) -> float:
+    return abs((first_deg - second_deg + 180) % 360 - 180)

@@ -48,8 +48,12 @@ class Iiod(socketserver.ThreadingTCPServer):
     def __init__(self, labels, port=0):
         super().__init__(("127.0.0.1", port), _Session)
         self.labels, self.writes, self.clients = labels, [], []
+        self.phases = {}  # as the kernel driver remembers them, by chip, side and channel
         self.port = self.server_address[1]
         self.uri = f"ip:127.0.0.1:{self.port}"
+
+    def reset(self, chip):
+        self.phases = {place: text for place, text in self.phases.items() if place[0] != chip}
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=(0.01,)).start()
@@ -79,17 +83,21 @@ class _Session(socketserver.StreamRequestHandler):
             return "0.24.v0.24  \n"
         if verb == "TIMEOUT":
             return "0\n"
-        if verb in ("PRINT", "READ"):
-            labels = self.server.labels
-            text = _context(labels) if verb == "PRINT" else _READS.get(words[-1], "0.000000") + "\0"
+        if verb == "PRINT":
+            text = _context(self.server.labels)
             return f"{len(text)}\n{text}\n"
-        if verb != "WRITE":
+        if verb not in ("READ", "WRITE"):
             return "-22\n"
-        device, *attribute, size = words
-        chip = self.server.labels[int(device.removeprefix("iio:device"))]
+        chip = self.server.labels[int(words[0].removeprefix("iio:device"))]
+        if verb == "READ":
+            usual = _READS.get(words[-1], "0.000000")
+            text = self.server.phases.get((chip, *words[1:]), usual) + "\0"
+            return f"{len(text)}\n{text}\n"
+        _, *attribute, size = words
         value = self.rfile.read(int(size)).rstrip(b"\0")
         match attribute:
             case [side, channel, "phase"]:
+                self.server.phases[chip, *attribute] = value.decode()
                 self.server.writes.append((chip, _PATHS[side], int(channel[-1]) + 1, float(value)))
             case ["tx_load_spi" | "rx_load_spi" as latch]:
                 self.server.writes.append((chip, latch[:2], "latch"))

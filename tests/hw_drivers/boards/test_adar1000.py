@@ -2,6 +2,8 @@
 
 import ctypes.util
 import importlib.util
+import json
+import re
 from contextlib import closing
 
 import numpy as np
@@ -11,6 +13,7 @@ from hw_drivers.boards.adapter import AdapterDriver
 from hw_drivers.boards.adar1000 import Adar1000
 from tests.hw_drivers.boards.iiod import Iiod
 from tests.hw_drivers.peers import controller, opened
+from tests.manual import blocks
 from tests.processes import bridge, free_endpoint, free_port
 
 pytestmark = pytest.mark.skipif(
@@ -88,6 +91,59 @@ async def test_a_board_that_reboots_while_idle_is_linked_anew():
             await heard.links(2)
             await driver.apply(CODES)
     assert rebooted.writes == expected_writes("tx")
+
+
+@pytest.mark.parametrize("chip", CN0566)
+@pytest.mark.parametrize("path", ["tx", "rx"])
+@pytest.mark.parametrize("slots", [0, 121])
+def test_a_ping_notices_that_either_chip_was_reset(chip, path, slots):
+    codes = [0, 0, 0, 9, 0, 0, 120, 1]
+    with Iiod(list(CN0566)) as iiod, closing(Adar1000(iiod.uri, CN0566, path, slots)) as board:
+        board.ping()
+        if slots:
+            board.store(3, codes)
+            board.select(3)
+        else:
+            board.write(codes)
+        iiod.phases = {place: str(float(text) + 2.8125) for place, text in iiod.phases.items()}
+        board.ping()  # one step off is only the driver's rounding
+        iiod.reset(chip)
+        with pytest.raises(RuntimeError, match=f"{chip} was reset"):
+            board.ping()
+
+
+async def test_a_reset_chip_counts_as_a_restart():
+    with Iiod(list(CN0566)) as iiod:
+        adapter = AdapterDriver(lambda: Adar1000(iiod.uri, CN0566), "adar")
+        async with opened(adapter) as (driver, heard):
+            await driver.apply(CODES)
+            iiod.reset("BEAM0")
+            assert (await heard.links(2)).boot != heard.boards[0].boot
+    assert "BEAM0 was reset" in heard.reasons[0]
+
+
+async def test_the_manuals_cn0566_writes_the_phases_that_the_vendors_class_does(tmp_path):
+    from adi.cn0566 import CN0566 as Phaser
+
+    [text] = (block for block in blocks("boards", "toml") if "BEAM0" in block)
+    (tmp_path / "phaser.toml").write_text(text)
+    pcal = json.loads(re.search(r"pcal = (\[.*\])", text)[1])
+    command = free_endpoint()
+    with Iiod(list(CN0566)) as iiod:
+        flags = ("--config", tmp_path / "phaser.toml", "-o", f"uri={iiod.uri}")
+        with bridge(command, free_endpoint(), *flags, board="adar1000"):
+            async with controller(command) as (driver, _):
+                await driver.apply(np.arange(8, dtype=np.int16) * 16)
+        ours, iiod.phases = iiod.phases, {}
+        with closing(Adar1000(iiod.uri, CN0566)) as board:
+            # The whole class needs a synthesiser too.
+            phaser = board._array
+            phaser.pcal, phaser.phase_step_size = pcal, 2.8125
+            Phaser.set_beam_phase_diff(phaser, 45)
+    assert len(ours) == 8
+    assert {place: float(text) for place, text in ours.items()} == pytest.approx(
+        {place: float(text) for place, text in iiod.phases.items()}, abs=2.8125 / 2
+    )
 
 
 def test_wrong_options_are_named():
