@@ -4,7 +4,7 @@ PIP := $(BIN)/pip --quiet --disable-pip-version-check
 RUNTIME := .venv/.runtime
 TOOLS := .venv/.installed
 
-.PHONY: install run test lint schema pins wheel-test wheels hil soak
+.PHONY: install run test lint schema pins wheel-test floor-test twin-test wheels hil soak
 
 install: $(TOOLS)
 
@@ -48,6 +48,34 @@ pins:
 
 wheel-test: install
 	$(BIN)/pytest tests/packaging $(ARGS)
+
+TEST_TOOLS := pytest pytest-asyncio pytest-timeout hypothesis
+# Between them, these use every dependency.
+FLOOR_TESTS := tests/test_client.py tests/test_config.py tests/api/test_routes.py \
+  tests/cli/test_windows.py tests/cli/test_design.py tests/lab/test_baselines.py \
+  tests/hw_drivers/test_tables.py tests/hw_drivers/boards/test_adar1000.py
+
+# The oldest versions that pyproject.toml allows.
+build/floors/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	grep -oE '[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(@D)/floors.txt
+	$(@D)/bin/pip install --quiet --no-compile --constraint $(@D)/floors.txt \
+	  --editable ".[lab,adar1000]" $(TEST_TOOLS)
+	@touch $@
+
+floor-test: build/floors/.installed
+	NUMBA_CACHE_DIR=$(CURDIR)/$(<D)/kernels $(<D)/bin/pytest -W ignore::DeprecationWarning \
+	  $(FLOOR_TESTS) $(ARGS)
+
+# Sionna RT takes 700 MB, and needs the system's LLVM 19.
+build/twin/.installed: pyproject.toml requirements.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile --constraint requirements.txt \
+	  --editable . sionna-rt==2.2.0 $(TEST_TOOLS)
+	@touch $@
+
+twin-test: build/twin/.installed
+	$(<D)/bin/pytest tests/twin $(ARGS)
 
 # All that an offline build of the image installs, for the base image's Python.
 IMAGE_PYTHON ?= 3.11
