@@ -91,14 +91,24 @@ class ArrayInfo(Request):
 
 class Beam(BaseModel):
     bits: int
-    codes: list[int]
+    codes: list[int] = Field(description="Empty for a fixed beam whose codes are not known.")
+    slot: int | None = _if_any("Where the board stores it, if it has slots.")
 
 
 class BeamRequest(Request):
-    codes: list[int] = _up_to(limits.MAX_ELEMENTS, description="Element 0 first.")
+    codes: Annotated[list[int], _up_to(limits.MAX_ELEMENTS)] | None = _if_any("Element 0 first.")
+    slot: Annotated[int, Field(ge=0, lt=limits.MAX_SLOTS)] | None = _if_any(
+        "In place of `codes`, on a board with a fixed codebook."
+    )
     bits: int | None = Field(None, description="If given, must be the array's.")
 
     model_config = _examples({"codes": [0] * 64})
+
+    @model_validator(mode="after")
+    def _names_a_beam(self) -> Self:
+        if self.codes is None and self.slot is None:
+            raise ValueError("give the beam's codes, or its slot in a fixed codebook")
+        return self
 
 
 class ServingBeam(Beam):
@@ -266,6 +276,8 @@ class Link(BaseModel):
     boot: str | None = None
     max_beams: int | None = None
     beam_ms: float | None = Field(None, description="What a probe takes, as stated or measured.")
+    slots: int | None = _if_any("If the board sends stored beams only: how many it holds.")
+    writable: bool | None = _if_any("False if those are a fixed codebook.")
 
 
 class CellInfo(BaseModel):

@@ -49,7 +49,7 @@ class Cell:
         self._context = context
         self.roster = Roster(name, context.store)
         self.inbox = Inbox(name, settings, self.roster, context.metrics)
-        self.radio = Radio(name, driver, settings, self.inbox, self.roster.groups, context)
+        self.radio = Radio(name, driver, settings, self.inbox, self.roster, context)
         self._runner = Runner(name, self.radio)
         self._calibrations = calibration.Calibrations(name, context.store)
         self._trainer = Trainer(
@@ -134,10 +134,8 @@ class Cell:
         def choose(array: Array) -> Choice:
             if request.bits not in (None, array.bits):
                 raise InvalidRequestError(f"bits: the array has {array.bits}, not {request.bits}")
-            try:
-                return Choice(array.check(request.codes), "manual")
-            except ValueError as error:
-                raise InvalidRequestError(f"codes: {error}") from None
+            codes, slot = self.radio.steering.named(request.codes, request.slot)
+            return Choice(codes, "manual", slot=slot)
 
         return await self.radio.switch(choose)
 
@@ -145,13 +143,13 @@ class Cell:
         def choose(array: Array) -> Choice:
             self.roster.group(name)
             trained = self.roster.beam(name)
-            if trained is None or not documents.fits(trained.beam, array):
+            if trained is None or not self.radio.steering.fits(trained.beam):
                 raise ConflictError(
                     f"group {name!r} has no beam for its users on this array; "
                     "run a round for the group first"
                 )
             codes = np.array(trained.beam.codes, np.int16)
-            return Choice(codes, "activate", trained.round, name, trained.users)
+            return Choice(codes, "activate", trained.round, name, trained.users, trained.beam.slot)
 
         self.roster.group(name)
         if self.roster.beam(name) is None and name in self._in_training:
@@ -168,7 +166,7 @@ class Cell:
             users=group.users,
             method=group.method,
             track=group.track,
-            beam=trained and trained.beam,
+            beam=trained and self.radio.located(trained.beam),
             round=trained and trained.round,
             active=self._is_active(name),
             etag=tag_of(group),

@@ -35,10 +35,6 @@ def beam(array: Array, codes: Codes) -> Beam:
     return Beam(bits=array.bits, codes=codes.tolist())
 
 
-def fits(beam: Beam, array: Array) -> bool:
-    return (len(beam.codes), beam.bits) == (array.elements, array.bits)
-
-
 def user_fields(user: UserOutcome) -> dict[str, Any]:
     """The fields of a RoundUser."""
     return {

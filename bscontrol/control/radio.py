@@ -13,12 +13,13 @@ Invariants:
   applies `beam` whenever there is no turn. So an idle, linked array holds `beam`, however the last
   call ended. Within a turn it may hold a probe, even just after a switch.
 - `beam` never names a group that does not exist.
+- What a board refuses is tried again unasked only after a pause, which grows.
 """
 
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Container, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 from typing import NamedTuple
@@ -27,27 +28,31 @@ import numpy as np
 
 from bscontrol.control.collection import Collection
 from bscontrol.control.context import Context
-from bscontrol.control.documents import fits
+from bscontrol.control.epochs import next_epoch
 from bscontrol.control.errors import InvalidRequestError, NotNowError, QueueFullError
 from bscontrol.control.inbox import Inbox
 from bscontrol.control.pace import Pace
+from bscontrol.control.roster import Roster
 from bscontrol.control.settings import CellSettings
-from bscontrol.models import BeamSource, Link, ServingBeam
+from bscontrol.control.steering import SpareOnAir, Steering, WritableSlots
+from bscontrol.models import Beam, BeamSource, Link, ServingBeam
 from bscontrol.plans.plan import Readings, Sweep
 from bscontrol.store.database import Key
 from hw_drivers.array import Array, Codes
 from hw_drivers.background import keep_running
+from hw_drivers.backoff import Backoff
 from hw_drivers.driver import (
     Board,
     BoardDownError,
     BoardRefusedError,
     BoardTimeoutError,
     Driver,
+    DriverError,
     Report,
 )
 from hw_drivers.limits import MAX_GROUP_USERS
 
-_RETRY_S = 0.2
+_RETRY_S, _LONGEST_RETRY_S = 0.2, 10.0
 _CLOSE_S = 5.0
 
 log = logging.getLogger(__name__)
@@ -65,6 +70,7 @@ class Choice(NamedTuple):
     round: int | None = None
     group: str | None = None
     users: Sequence[str] | None = None
+    slot: int | None = None  # in a fixed codebook
 
 
 class Radio:
@@ -74,28 +80,34 @@ class Radio:
         driver: Driver,
         settings: CellSettings,
         inbox: Inbox,
-        groups: Container[str],
+        roster: Roster,
         context: Context,
     ) -> None:
         self._cell = cell
         self._driver = driver
         self._settings = settings
         self._inbox = inbox
-        self._groups = groups
+        self._roster, self._groups = roster, roster.groups
         self._context = context
         self._probes = context.metrics.probes.labels(cell)
 
         self.array: Array | None = None  # as last seen, even while the link is down
         self._board: Board | None = None
+        self._steering: Steering | None = None  # likewise as last seen
+        self._spare_on_air = SpareOnAir(cell, context.store)
         self._pace = Pace()
         self._down_reason = "the board has not answered yet"
         self._links = 0  # counts every change of link, so that a turn can tell it was disturbed
 
         self._beam = context.store.loaded(cell, "beam", ServingBeam).get("")
-        if self._beam and self._beam.group is not None and self._beam.group not in groups:
+        if self._beam and self._beam.group is not None and self._beam.group not in self._groups:
             self._publish(self._beam)
         self._astray = False
         self._restore_problem: str | None = None
+        self._restores = Backoff(_RETRY_S, _LONGEST_RETRY_S)
+        self._background_turns = Backoff(_RETRY_S, _LONGEST_RETRY_S)
+        self._preloads_fail = False
+        self._quiet_until = 0.0  # no background work before then
         self._needs_keeper = asyncio.Event()
         self._keeping = False
         self._keeper: asyncio.Task[None] | None = None
@@ -111,6 +123,8 @@ class Radio:
         self._switches = 0  # waiting or under way
 
     async def open(self) -> None:
+        if self._settings.fence:
+            self._driver.claim(await next_epoch(self._cell, self._context.store))
         await self._driver.open(self)
         self._keeper = keep_running(f"the keeper of cell {self._cell}", self._keep)
 
@@ -131,17 +145,33 @@ class Radio:
 
     @property
     def beam(self) -> ServingBeam | None:
-        """The serving beam. One kept from a board of another size is not served."""
-        beam, array = self._beam, self.array
-        return None if beam and array and not fits(beam, array) else beam
+        """The serving beam. One kept from a board of another kind is not served."""
+        beam, steering = self._beam, self._steering
+        return None if beam and steering and not steering.fits(beam) else beam
+
+    @property
+    def steering(self) -> Steering:
+        if self._board is None or self._steering is None:
+            raise BoardDownError(f"the link is down: {self._down_reason}")
+        return self._steering
+
+    def located(self, beam: Beam) -> Beam:
+        """With the slot that holds it now."""
+        steering = self._steering
+        slot = steering.slot_of(beam) if steering and steering.fits(beam) else None
+        return beam if slot == beam.slot else beam.model_copy(update={"slot": slot})
 
     @property
     def link(self) -> Link:
-        if self._board is None:
+        if (board := self._board) is None:
             return Link(up=False, reason=self._down_reason)
-        beam_ms = self.beam_ms and round(self.beam_ms, 4)
         return Link(
-            up=True, boot=self._board.boot, max_beams=self._board.max_beams, beam_ms=beam_ms
+            up=True,
+            boot=board.boot,
+            max_beams=board.max_beams,
+            beam_ms=self.beam_ms and round(self.beam_ms, 4),
+            slots=board.slots or None,
+            writable=board.writable if board.slots else None,
         )
 
     @property
@@ -175,10 +205,15 @@ class Radio:
             yield self.linked_array()
         except (BoardTimeoutError, PreemptedError):
             raise  # nobody should wait for a second timeout, nor for a beam about to be replaced
-        except Exception:
+        except Exception as error:
+            if background and isinstance(error, BoardRefusedError):
+                self._back_off(self._background_turns, "tracking refused", error)
+                self._quiet_until = time.monotonic() + self._background_turns.pause_s
             await self._restore()
             raise
         else:
+            if background:
+                self._background_turns.failures = 0
             await self._restore()
         finally:
             self._background = False
@@ -190,14 +225,14 @@ class Radio:
         """Within a turn. Each `period` beams are one report period, and one coherent run of IQ."""
         board = self._check_undisturbed()
         beams, sent = sweep.beams, 0
-        period, untimed = self._pace.piece(len(beams)), self.beam_ms is None
+        room = self.steering.room(len(beams))
+        period, untimed = min(self._pace.piece(len(beams)), room), self.beam_ms is None
         with self._inbox.collecting(sweep) as collection:
             while sent < len(beams):
                 end = min(len(beams), (sent // period + 1) * period)
-                piece = beams if end - sent == len(beams) else beams[sent:end]
-                await self._transmit(piece, collection, period)
+                await self._transmit(sweep, slice(sent, end), collection, period)
                 if untimed:  # so the first piece was short, in case the board is slow
-                    period, untimed = self._pace.piece(len(beams)), False
+                    period, untimed = min(self._pace.piece(len(beams)), room), False
                 sent = end
             if not board.reports_inline:
                 await self._inbox.wait(collection)
@@ -257,7 +292,11 @@ class Radio:
             return
         self._board, self.array = board, array
         self._pace.meet(board)
-        if self.beam is not None:
+        if self._steering:
+            self._steering.linked = False
+        self._steering = self._steering_for(board)
+        self._background_turns.failures, self._quiet_until = 0, 0.0
+        if self.beam is not None or self._steering.absent():  # no write until the air is known
             self._astray = True
             self._restore_problem = "the serving beam is not back on the array yet"
         self._needs_keeper.set()
@@ -273,6 +312,22 @@ class Radio:
 
     def dropped(self, cause: str, detail: str) -> None:
         self._inbox.drop(cause, detail)
+
+    def _steering_for(self, board: Board) -> Steering:
+        if board.slots:
+            return WritableSlots(self._driver, board, self._favourites, self._spare_on_air)
+        return Steering(self._driver, board)
+
+    def _favourites(self) -> Iterator[Beam]:
+        if self._beam:
+            yield self._beam
+        yield from self._roster.beams()
+
+    def _back_off(self, backoff: Backoff, what: str, error: Exception) -> None:
+        """Only the first failure in a row is logged, however the board words the others."""
+        backoff.failures += 1
+        if backoff.failures == 1:
+            log.warning(what, extra={"cell": self._cell, "detail": str(error)})
 
     def _link_changed(self) -> None:
         self._links += 1
@@ -294,7 +349,8 @@ class Radio:
         return beam
 
     async def _queue(self, background: bool) -> None:
-        if background and (self._lock.locked() or self.waiting or self._keeping):
+        busy = self._lock.locked() or self.waiting or self._keeping or self._restore_problem
+        if background and (busy or time.monotonic() < self._quiet_until):
             raise PreemptedError
         if not (self._lock.locked() or self._queued or self._keeping):
             await self._lock.acquire()
@@ -345,28 +401,32 @@ class Radio:
             raise PreemptedError
         return self._board
 
-    async def _transmit(self, beams: Codes, collection: Collection, period: int) -> None:
+    async def _transmit(
+        self, sweep: Sweep, piece: slice, collection: Collection, period: int
+    ) -> None:
+        beams = piece.stop - piece.start
         async with self._line:
             self._check_undisturbed()
             sweep_id = next(self._context.sweep_ids)
-            collection.open_part(sweep_id, len(beams), period)
+            collection.open_part(sweep_id, beams, period)
             self._astray, started = True, time.perf_counter()
             try:
-                await self._driver.sweep(sweep_id, beams)
+                await self.steering.sweep(sweep_id, sweep, piece)
             except BoardRefusedError:
                 self._check_undisturbed()  # a restart is the cause, and is worth a retry
                 raise
             if self._turn_links == self._links:
-                self._pace.timed(len(beams), time.perf_counter() - started)
+                self._pace.timed(beams, time.perf_counter() - started)
             self._check_undisturbed()
 
     async def _latch(self, choice: Choice) -> ServingBeam:
         bits = self.linked_array().bits
-        await self._apply(choice.codes)
+        slot = await self._apply(choice.codes, choice.slot)
         return self._publish(
             ServingBeam(
                 bits=bits,
                 codes=choice.codes.tolist(),
+                slot=slot,
                 source=choice.source,
                 round=choice.round,
                 group=choice.group,
@@ -375,30 +435,51 @@ class Radio:
             )
         )
 
-    async def _apply(self, codes: Codes) -> None:
+    async def _apply(self, codes: Codes, slot: int | None) -> int | None:
         links = self._links
         self._astray = True
-        await self._driver.apply(codes)
+        slot = await self.steering.apply(codes, slot)
         if links == self._links:
-            self._astray, self._restore_problem = False, None
+            self._astray, self._restore_problem, self._restores.failures = False, None, 0
+        return slot
 
     async def _restore(self) -> None:
         if self._astray:
             async with self._line:
                 await self._put_back()
+        if self._steering and (absent := self._steering.absent()):
+            await self._preload(self._steering, absent)
+
+    async def _preload(self, steering: Steering, beams: list[bytes]) -> None:
+        """A beam that cannot be stored now is stored when it is asked for."""
+        try:
+            for beam in beams:
+                async with self._line:
+                    if self._astray or self._closing or self._board is not steering.board:
+                        return
+                    await steering.preload(beam)
+            self._preloads_fail = False
+        except DriverError as error:
+            if not self._preloads_fail:
+                log.warning("beam not stored", extra={"cell": self._cell, "detail": str(error)})
+            self._preloads_fail = True
 
     async def _put_back(self) -> None:
         """Put the serving beam back. With none, rest at broadside rather than on a probe."""
-        if not self._astray or self._board is None or self.array is None:
+        if not self._astray or self._board is None:
             return
-        codes = self.beam.codes if self.beam else [0] * self.array.elements
+        beam = self.beam
+        wanted = (np.array(beam.codes, np.int16), beam.slot) if beam else self.steering.resting()
         try:
-            await self._apply(np.array(codes, np.int16))
+            slot = await self._apply(*wanted)
         except Exception as error:  # a fault of any kind must not end the keeper
-            problem = f"the serving beam could not be put back: {error}"
-            if problem != self._restore_problem:
-                log.warning("beam not restored", extra={"cell": self._cell, "detail": str(error)})
-            self._restore_problem = problem
+            failed = "the serving beam could not be put back" if beam else "the array cannot rest"
+            self._restore_problem = f"{failed}: {error}"
+            self._back_off(self._restores, "beam not restored", error)
+            return
+        if self._beam and beam and slot != beam.slot:
+            self._beam = self._beam.model_copy(update={"slot": slot})
+            self._context.store.save(Key(self._cell, "beam"), self._beam)
 
     async def _keep(self) -> None:
         if self._astray:  # a fault may have cut the last attempt short
@@ -414,6 +495,6 @@ class Radio:
                 self._keeping = False
             if self._astray and self._board is not None:
                 with suppress(TimeoutError):  # a turn or a new link cuts the pause short
-                    async with asyncio.timeout(_RETRY_S):
+                    async with asyncio.timeout(self._restores.pause_s):
                         await self._needs_keeper.wait()
                 self._needs_keeper.set()

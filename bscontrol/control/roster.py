@@ -128,6 +128,11 @@ class Roster:
         trained = self._beams.get(name)
         return trained if trained and self.has_members(name, trained.users) else None
 
+    def beams(self) -> Iterator[Beam]:
+        """The groups' beams, the latest trained first."""
+        names = sorted(self._beams, key=lambda name: -(self._beams[name].round or 0))
+        return (trained.beam for name in names if (trained := self.beam(name)))
+
     def keep_beam(self, name: str, trained: GroupBeam) -> None:
         if self.has_members(name, trained.users):
             self._beams[name] = trained

@@ -23,6 +23,7 @@ class CellSettings(BaseModel):
     queue_timeout_ms: float = Field(
         10_000, gt=0, le=600_000, description="How long a call may wait for the array."
     )
+    fence: bool = Field(False, description="The board obeys only the controller that started last.")
     phase_factor_bits: PhaseFactorBits = Field(4, description="The paper's M.")
     max_iterations: MaxIterations = Field(30, description="The paper's I_max.")
     gain_samples: GainSamples = Field(4000, description="The paper's Q.")

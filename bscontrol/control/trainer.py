@@ -136,7 +136,7 @@ class Trainer:
                 "trigger": order.trigger,
                 "started_at": started_at,
                 "applied": order.apply and chosen is not None,
-                "beam": chosen and documents.beam(array, chosen.codes),
+                "beam": chosen and self.radio.located(documents.beam(array, chosen.codes)),
                 "users": [documents.user_fields(user) for user in outcome.users],
                 "limiting_user": outcome.limiting_user,
                 "min_snr_db": chosen and documents.rounded(chosen.min_snr_db),

@@ -15,6 +15,7 @@ from typing import Any, Protocol, TypeVar
 from hw_drivers import limits
 from hw_drivers.array import Array, Codes
 from hw_drivers.background import keep_running
+from hw_drivers.backoff import Backoff
 from hw_drivers.bridge.receivers import OnAir
 from hw_drivers.driver import (
     Board,
@@ -32,7 +33,7 @@ ResultT = TypeVar("ResultT")
 _MAX_BEAMS = 64  # stepping is slow, and a sweep cannot be called back
 _OPEN_SECONDS = 60.0
 _CLOSE_SECONDS = 1.0
-_WATCH_SECONDS = 0.5
+_WATCH_SECONDS, _LONGEST_REBUILD_SECONDS = 0.5, 8.0
 
 
 class Adapter(Protocol):
@@ -68,6 +69,7 @@ class AdapterDriver:
         self._reason = f"{name} is not open"
         self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
         self._jobs = queue.SimpleQueue()
+        self._failed_commands = Backoff(_WATCH_SECONDS, _LONGEST_REBUILD_SECONDS)
         self._thread: threading.Thread | None = None
         self._watcher: asyncio.Task[None] | None = None
 
@@ -156,6 +158,8 @@ class AdapterDriver:
             await asyncio.sleep(_WATCH_SECONDS)
             try:
                 if self._board is None:
+                    # Each new boot brings the same command again, which may well fail again.
+                    await asyncio.sleep(self._failed_commands.pause_s - _WATCH_SECONDS)
                     await self._boot()
                 else:
                     await self._call("ping()", self._ping, self._timeout)
@@ -170,10 +174,13 @@ class AdapterDriver:
     async def _command(self, doing: str, job: Callable[[], ResultT]) -> ResultT:
         self._linked()
         try:
-            return await self._call(doing, job, self._timeout)
+            result = await self._call(doing, job, self._timeout)
         except DriverError as error:
+            self._failed_commands.failures += 1
             self._unlink(error)
             raise
+        self._failed_commands.failures = 0
+        return result
 
     async def _call(self, doing: str, job: Callable[[], ResultT], seconds: float) -> ResultT:
         future: Future[ResultT] = Future()

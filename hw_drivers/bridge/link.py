@@ -20,6 +20,7 @@ from typing import Any
 import zmq
 
 from hw_drivers.background import keep_running
+from hw_drivers.backoff import Backoff
 from hw_drivers.bridge import commands
 from hw_drivers.bridge.commands import Hello, Reply
 from hw_drivers.bridge.endpoints import Endpoint
@@ -37,7 +38,7 @@ from hw_drivers.fence import FENCED, REPLACED, Claim
 
 _HEARTBEAT_SECONDS = 0.25
 _POLL_SECONDS = 0.02
-_RETRY_SECONDS = 0.1
+_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.1, 2.0
 _HOLD_SECONDS = 5.0  # how long a connection with a lost command on it is kept, beyond the timeout
 _MAX_REASONS = 8
 
@@ -112,16 +113,20 @@ class Link:
         await asyncio.wait([self._task])
 
     async def _keep_up(self) -> None:
+        refusals = Backoff(_RETRY_SECONDS, _LONGEST_RETRY_SECONDS)
         while not self._replaced:
             try:
                 await (self._heartbeat() if self.board else self._link())
+                refusals.failures = 0
             except DriverError as error:
                 self._drop(str(error))
                 if isinstance(error, BoardTimeoutError):
                     if self._connection.ready and self._loop.time() > self._hold_until:
                         self._connection.redial()
                 else:
-                    await asyncio.sleep(_RETRY_SECONDS)
+                    refused = isinstance(error, BoardRefusedError)
+                    refusals.failures = refusals.failures + 1 if refused else 0
+                    await asyncio.sleep(refusals.pause_s)
 
     async def _link(self) -> None:
         while self._pending:

@@ -31,7 +31,8 @@ class StagedBoard:
     def __init__(self, settings):
         self.sim = SimDriver(settings)
         self.commands = []
-        self.faults = {}  # "sweep" or "apply" -> the error that the next one raises
+        self.written = self.writes_on_air = 0
+        self.faults = {}  # "sweep", "apply" or "store" -> the error that the next one raises
         self.tamper = lambda report: [report]
         self.up = True
         self.answering = asyncio.Event()
@@ -65,8 +66,25 @@ class StagedBoard:
     async def apply(self, codes):
         await self._obey("apply", self.sim.apply, codes)
 
+    async def store(self, first, beams):
+        await self._obey("store", self._write, first, beams)
+
+    async def sweep_slots(self, sweep_id, slots):
+        await self._obey("sweep", self.sim.sweep_slots, sweep_id, slots)
+
+    async def select(self, slot):
+        await self._obey("apply", self.sim.select, slot)
+
+    def claim(self, epoch):
+        self.sim.claim(epoch)
+
     async def close(self):
         await self.sim.close()
+
+    async def _write(self, first, beams):
+        self.written += len(beams)
+        self.writes_on_air += self.sim.slots.on_air in range(first, first + len(beams))
+        await self.sim.store(first, beams)
 
     async def _obey(self, name, action, *arguments):
         if not self.up:
@@ -82,6 +100,9 @@ class StagedBoard:
 
     def linked(self, board):
         self._listener.linked(dataclasses.replace(board, reports_inline=False))
+
+    def unlinked(self, reason):
+        self._listener.unlinked(reason)
 
     def reported(self, report):
         for sent in self.tamper(report):

@@ -1,12 +1,17 @@
-"""Random histories of one cell. Whenever it is idle and linked, the board holds its beam."""
+"""Random histories of one cell. Whenever it is idle and linked, the board holds its beam.
+
+No write touches the slot on air, and a controller that has been replaced changes nothing.
+"""
 
 import asyncio
 import dataclasses
 import tempfile
+import time
 from contextlib import AsyncExitStack
 from pathlib import Path
 
 import hypothesis.strategies as st
+import pytest
 from hypothesis import Phase, settings
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -28,8 +33,9 @@ from tests.control.rig import PATIENCE_S, USERS, StagedBoard
 ELEMENTS, BITS = 16, 4
 CELL = SimCell(
     elements=ELEMENTS, bits=BITS, users=USERS, max_beams=24,
-    report_timeout_ms=2, track_interval_ms=10, queue_length=3,
+    report_timeout_ms=2, track_interval_ms=10, queue_length=3, fence=True,
 )  # fmt: skip
+BOARDS = {"codes": {}, "slots": {"slots": 12}, "two slots": {"slots": 2}}
 REFUSALS = (
     DriverError, TaskError, errors.NotFoundError, errors.ConflictError,
     errors.InvalidRequestError, errors.QueueFullError, errors.NotNowError,
@@ -65,7 +71,7 @@ changes = st.one_of(
     call_of("put_user", st.just("a"), st.builds(models.UserRequest, offset_db=st.floats(-9, 9))),
     call_of("set_calibration", st.none()),
 )
-upsets = st.sampled_from(["cancel", "unplug", "restart"])
+upsets = st.sampled_from(["cancel", "unplug", "restart", "replug"])
 
 
 @dataclasses.dataclass
@@ -80,44 +86,80 @@ def mishaps_of(command, spared):
     return st.builds(Mishap, upsets | st.sampled_from(["refuse", "time_out"]), moment, spared)
 
 
-mishaps = mishaps_of("apply", st.sampled_from([0, 0, 1])) | mishaps_of("sweep", st.integers(0, 4))
+mishaps = st.one_of(
+    mishaps_of("apply", st.sampled_from([0, 0, 1])),
+    mishaps_of("sweep", st.integers(0, 4)),
+    mishaps_of("store", st.integers(0, 2)),
+)
 
 
 class EventfulBoard(StagedBoard):
     """Calls `on_command` on both sides of the moment when a command takes effect."""
 
-    def __init__(self, on_command):
-        super().__init__(CELL)
+    def __init__(self, settings, on_command):
+        super().__init__(settings)
         self.confirmed = []
+        self.running = False
         self._on_command = on_command
 
     async def apply(self, codes):
         await super().apply(codes)
         self.confirmed.append(codes.tolist())
 
+    async def select(self, slot):
+        await super().select(slot)
+        self.confirmed.append(self._selected)
+
+    async def open(self, listener):
+        """Unlike the simulator, it can outlast the service."""
+        self._listener = listener
+        if self.running:
+            self.replug()
+        else:
+            await super().open(listener)
+
+    async def close(self):
+        self.running = True
+
+    def replug(self):
+        self.up = True
+        self.linked(self.sim._board)
+
     async def _obey(self, name, action, *arguments):
         self._on_command(("before", name))
         await asyncio.sleep(0)
-        await super()._obey(name, action, *arguments)
+
+        async def noted(*arguments):
+            await action(*arguments)
+            self._selected = self.holding
+
+        await super()._obey(name, noted, *arguments)
         self._on_command(("after", name))
         await asyncio.sleep(0)
 
 
+def unplaced(beam):
+    """A beam may come back in another slot."""
+    return beam and beam.model_dump(exclude={"slot"})
+
+
 class History(RuleBasedStateMachine):
-    def __init__(self):
+    def __init__(self, kind):
         super().__init__()
+        self.cell_settings = CELL.model_copy(update=BOARDS[kind])
         self.runner = asyncio.Runner()
         self.run = self.runner.run
         self.folder = tempfile.TemporaryDirectory()
         self.service = AsyncExitStack()
-        self.board = EventfulBoard(self.on_command)
+        self.board = EventfulBoard(self.cell_settings, self.on_command)
         self.calls, self.mishaps, self.held_back = [], [], []
         self.refusals = 0
         self.run(self.start())
 
     async def start(self):
         self.board.up = True
-        opening = open_site({"lab": CellSpec("sim", self.board, CELL)}, Path(self.folder.name))
+        spec = CellSpec("sim", self.board, self.cell_settings)
+        opening = open_site({"lab": spec}, Path(self.folder.name))
         site = await self.service.enter_async_context(opening)
         await site.context.kernels.wait()
         self.cell = site.cells["lab"]
@@ -155,7 +197,7 @@ class History(RuleBasedStateMachine):
         before, refusals = self.cell.info().beam, self.refusals
         self.use_the_array_and_look(call, [mishap])
         after = self.cell.info().beam
-        if self.refusals > refusals and after != before:
+        if self.refusals > refusals and unplaced(after) != unplaced(before):
             assert after.source in ("tracking", "round"), "a refused call has changed the beam"
 
     @rule(turns=st.integers(0, 40), upset=upsets)
@@ -186,8 +228,21 @@ class History(RuleBasedStateMachine):
         self.mishaps += map(dataclasses.replace, mishaps)
         self.run(asyncio.sleep(2.5 * CELL.track_interval_ms / 1000))
 
-    @rule()
-    def restart_the_service(self):
+    @rule(call=array_calls)
+    def be_replaced_and_come_back(self, call):
+        self.look()
+        self.mishaps.clear()
+        fence, held = self.board.sim.fence, self.board.holding
+        fence.admits(max(fence.highest, time.time_ns() // 1000) + 1)
+        self.change(call)
+        self.change(("train", [models.RoundRequest()]))
+        self.run(self.finish_calls())
+        assert self.board.holding == held
+        assert self.cell.radio.problem.startswith("fenced")
+        self.restart_the_service(with_the_board=False)
+
+    @rule(with_the_board=st.booleans())
+    def restart_the_service(self, with_the_board):
         """In the middle of whatever is going on."""
         self.mishaps.clear()
         self.run(asyncio.sleep(0))
@@ -197,8 +252,10 @@ class History(RuleBasedStateMachine):
         beam, groups = self.cell.radio.beam, self.cell.roster.groups
         if beam and self.board.up:
             assert self.board.holding == beam.codes
+        self.board.running = not with_the_board
         self.run(self.start())
-        assert (self.cell.radio.beam, self.cell.roster.groups) == (beam, groups)
+        assert unplaced(self.cell.radio.beam) == unplaced(beam)
+        assert self.cell.roster.groups == groups
 
     @rule()
     def look(self):
@@ -208,6 +265,10 @@ class History(RuleBasedStateMachine):
     def only_a_beam_that_the_board_confirmed_is_reported(self):
         beam = self.cell.info().beam
         assert beam is None or beam.codes in self.board.confirmed
+
+    @invariant()
+    def no_write_touches_the_slot_on_air(self):
+        assert not self.board.writes_on_air
 
     async def call(self, name, arguments):
         if name not in ("train", "set_beam", "activate", "diagnose"):
@@ -248,7 +309,7 @@ class History(RuleBasedStateMachine):
         if beam is None:
             assert self.board.holding in (None, [0] * ELEMENTS)
         else:
-            assert self.board.holding == beam.codes
+            assert (self.board.holding, self.board.sim.slots.on_air) == (beam.codes, beam.slot)
         return None
 
     def on_command(self, moment):
@@ -267,6 +328,9 @@ class History(RuleBasedStateMachine):
     def unplug(self):
         self.board.unplug()
 
+    def replug(self):
+        self.board.replug()
+
     def restart(self):
         self.board.restart()
 
@@ -277,10 +341,12 @@ class History(RuleBasedStateMachine):
         raise BoardTimeoutError("the board did not answer")
 
 
-def test_an_idle_linked_board_holds_the_reported_beam(pytestconfig, caplog):
+@pytest.mark.parametrize("kind", BOARDS)
+def test_an_idle_linked_board_holds_the_reported_beam(kind, pytestconfig, caplog, monkeypatch):
+    monkeypatch.setattr("bscontrol.control.radio._RETRY_S", 0.005)
     # Threads and timers make a history unrepeatable in detail, so shrinking would only mislead.
     run_state_machine_as_test(
-        History,
+        lambda: History(kind),
         settings=settings(
             max_examples=pytestconfig.getoption("histories"),
             stateful_step_count=25,
