@@ -138,12 +138,14 @@ class RoundRequest(Request):
 class RoundUser(BaseModel):
     id: str
     status: Literal["served", "silent", "unreachable", "suspect"]
-    reason: str | None = Field(None, description="Why the user was left out.")
+    reason: str | None = Field(None, description="Why the user is not served.")
     angle_deg: float | None = None
     elevation_deg: float | None = None
     path_snr_db: float | None = None
     predicted_snr_db: float | None = None
     measured_snr_db: float | None = None
+    cost_db: float | None = _if_any("What the group's minimum would gain without this user.")
+    warning: str | None = _if_any("Why a served user's figures are in doubt.")
 
 
 class Candidate(BaseModel):

@@ -18,6 +18,7 @@ from bscontrol.plans.plan import TaskError
 from bscontrol.store.store import StorageError
 from bscontrol.validation import describe_faults
 from hw_drivers.driver import BoardDownError, BoardTimeoutError, DriverError
+from hw_drivers.sim.crowds import FixedUserError
 
 MEDIA_TYPE = "application/problem+json"
 NOT_DECLARED_JSON = "send the body as JSON, with the header Content-Type: application/json"
@@ -27,6 +28,7 @@ _STATUS: dict[type[Exception], int] = {
     ClientDisconnect: 400,
     errors.NotFoundError: 404,
     errors.ConflictError: 409,
+    FixedUserError: 409,
     errors.ChangedMeanwhileError: 412,
     errors.InvalidRequestError: 422,
     TaskError: 422,

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bscontrol.plans.plan import Readings, Sweep
+from bscontrol.model.readings import Readings
+from bscontrol.plans.plan import Sweep
 from hw_drivers.array import Complexes, Flags
 from hw_drivers.driver import Report
 from hw_drivers.limits import MAX_GROUP_USERS

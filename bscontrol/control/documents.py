@@ -46,6 +46,8 @@ def user_fields(user: UserOutcome) -> dict[str, Any]:
         "path_snr_db": rounded(user.path_snr_db),
         "predicted_snr_db": rounded(user.predicted_snr_db),
         "measured_snr_db": rounded(user.measured_snr_db),
+        "cost_db": rounded(user.cost_db),
+        "warning": user.warning,
     }
 
 

@@ -12,7 +12,8 @@ from bscontrol.control.collection import Collection, UnusableReportError
 from bscontrol.control.metrics import Metrics
 from bscontrol.control.roster import Roster
 from bscontrol.control.settings import CellSettings
-from bscontrol.plans.plan import Readings, Sweep
+from bscontrol.model.readings import Readings
+from bscontrol.plans.plan import Sweep
 from hw_drivers.driver import Report
 
 _LOG_EVERY_S = 10.0

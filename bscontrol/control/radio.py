@@ -35,8 +35,9 @@ from bscontrol.control.pace import Pace
 from bscontrol.control.roster import Roster
 from bscontrol.control.settings import CellSettings
 from bscontrol.control.steering import SpareOnAir, Steering, WritableSlots
+from bscontrol.model.readings import Readings
 from bscontrol.models import Beam, BeamSource, Link, ServingBeam
-from bscontrol.plans.plan import Readings, Sweep
+from bscontrol.plans.plan import Sweep
 from bscontrol.store.database import Key
 from hw_drivers.array import Array, Codes
 from hw_drivers.background import keep_running

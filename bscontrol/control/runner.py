@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from bscontrol.control.radio import Radio
-from bscontrol.plans.plan import Plan, Readings, Sweep, Task
+from bscontrol.model.readings import Readings
+from bscontrol.plans.plan import Plan, Sweep, Task
 from bscontrol.plans.recording import Recording
 
 T = TypeVar("T")
@@ -40,11 +41,11 @@ class Runner:
         self._warm.clear()
 
     async def run(self, plan: Plan[T], task: Task, kind: str | None = None) -> Finished[T]:
-        """`kind` names a plan that is quick once it has run before, if its problem is small."""
+        """`kind` names a plan whose quick steps may run on the loop, once it has run before."""
         started = time.perf_counter()
         recording = Recording(task)
         key = (kind, task.array, task.max_probes)
-        quick = key in self._warm
+        quick = warm = key in self._warm
         readings, probes, sweep_seconds = None, 0, 0.0
         while True:
             users = len(readings.users if readings else task.users or "1")
@@ -58,7 +59,7 @@ class Runner:
             readings = await self._radio.sweep(step)
             sweep_seconds += time.perf_counter() - sweep_started
             recording.steps.append((step, readings))
-            probes += len(step.beams)
+            probes, quick = probes + len(step.beams), warm and step.quick
         if kind is not None and len(recording.steps) > 1:
             self._warm.add(key)
         compute_seconds = time.perf_counter() - started - sweep_seconds

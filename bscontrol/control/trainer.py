@@ -73,9 +73,7 @@ class Trainer:
         task = self.task(array, order.users, order.max_probes)
         beam_settings = self.beam_settings(order.users or ())
         try:
-            # Phase retrieval iterates too long for the event loop, even on a small array.
-            kind = None if order.method == "blind" else order.method
-            run = await self.runner.run(methods.plan(order.method, task), task, kind)
+            run = await self.runner.run(methods.plan(order.method, task), task, order.method)
             designed = time.perf_counter()
             if order.apply and run.result.chosen is not None:
                 codes = run.result.chosen.codes

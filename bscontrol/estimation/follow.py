@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bscontrol.estimation.pathfit import NOISE_LIFT
-from bscontrol.estimation.paths import Paths
+from bscontrol.estimation.estimate import Paths
+from bscontrol.estimation.likelihood import Noise, compare, f32
 from bscontrol.estimation.plane_waves import energy
-from bscontrol.estimation.samples import MISSING, READ, ROUNDING, Kinds, Samples
+from bscontrol.estimation.samples import MISSING, Kinds, Samples, interval
 from bscontrol.numerics.cholesky import factorise, solve
 from bscontrol.numerics.jit import kernel
 from hw_drivers.array import Array, Codes, Complexes, Floats
@@ -98,7 +98,7 @@ def follow(array: Array, trail: Trail, weights: Complexes, samples: Samples, use
         weights.conj(),
         samples.amplitudes[user],
         samples.kinds[user],
-        samples.habits[user, ROUNDING],
+        samples.noises[user],
         _mixtures(_STARTS, len(trail.parts)),
         state,
     )
@@ -139,7 +139,8 @@ class _Problem(NamedTuple):
     probes: Complexes  # (P, N), conjugated
     amplitudes: Floats
     kinds: Kinds
-    weights: Floats  # (P,): one over an amplitude's deviation
+    noise: Noise
+    powers: Floats  # (P,)
     prior: Floats  # (L, 4): a state is a row (re, im, across, up) per part, moves in beamwidths
     stiffness: Floats  # (L, 4): one over the prior's variance
     jacobian: Floats  # (P, L, 4)
@@ -156,7 +157,7 @@ def _follow(
     probes: Complexes,
     amplitudes: Floats,
     kinds: Kinds,
-    rounding: float,
+    own: Floats,
     turns: Complexes,
     best: Floats,
 ) -> tuple[float, float]:
@@ -167,7 +168,8 @@ def _follow(
         probes,
         amplitudes,
         kinds,
-        (kinds != MISSING) / np.sqrt(0.5 + (rounding + _MODEL_ERROR**2) * amplitudes**2),
+        Noise(own[0], own[1], own[2] + _MODEL_ERROR**2),
+        np.empty(len(probes)),
         np.zeros((count, 4)),
         np.empty((count, 4)),
         np.empty((len(probes), count, 4)),
@@ -237,11 +239,11 @@ def _evaluate(problem: _Problem, state: Floats) -> float:
         signal = 0j
         for part in range(count):
             signal += complex(state[part, 0], state[part, 1]) * responses[p, part, 0]
-        expected = np.sqrt(signal.real**2 + signal.imag**2 + NOISE_LIFT)
-        excess = problem.amplitudes[p] - expected
-        weight = problem.weights[p] if problem.kinds[p] == READ or excess < 0 else 0.0
-        problem.residuals[p] = weight * excess
-        heading = signal.conjugate() * (weight / expected)
+        problem.powers[p] = signal.real**2 + signal.imag**2
+        low, high = interval(problem.amplitudes[p], problem.kinds[p])
+        residual, slope = compare(f32(low), f32(high), f32(problem.powers[p]), problem.noise)
+        problem.residuals[p] = residual
+        heading = signal.conjugate() * (2 * slope)
         for part in range(count):
             along = heading * responses[p, part, 0]
             turned = heading * complex(state[part, 0], state[part, 1])
@@ -285,8 +287,10 @@ def _stride(problem: _Problem, state: Floats, axes: int) -> float:
 @kernel
 def _unexplained(problem: _Problem) -> float:
     missed, power = 0.0, 1e-30
-    for p in range(len(problem.weights)):
-        if problem.weights[p] > 0:
-            missed += (problem.residuals[p] / problem.weights[p]) ** 2 - 1
+    for p in range(len(problem.powers)):
+        low, high = interval(problem.amplitudes[p], problem.kinds[p])
+        expected = np.sqrt(problem.powers[p] + problem.noise.pedestal + 0.7 * problem.noise.noise)
+        if problem.kinds[p] != MISSING:
+            missed += (min(max(expected, low), high) - expected) ** 2 - problem.noise.noise
             power += problem.amplitudes[p] ** 2
     return missed / power

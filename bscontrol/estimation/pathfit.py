@@ -1,24 +1,22 @@
 """Kernels that fit a given set of paths to one user's samples.
 
 A path is a row (re, im, across, up): its gain, and its direction in steps of the dictionary's grid.
-Paths give each probe a signal z. The expected amplitude is √(|z|² + 0.7·s) when the noise has power
-s, and its variance is s/2 plus the rounding's. With IQ, each probe has a second residual, at right
-angles to its sample. Amplitudes are scaled to a mean power of 1, so single precision is enough.
+Paths give each probe a signal z, whose power the likelihood compares with the reading. With IQ,
+each probe has a second residual, at right angles to its sample. Amplitudes are scaled to a mean
+power of 1, so single precision is enough.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from bscontrol.estimation.likelihood import Noise, compare, f32
 from bscontrol.numerics.cholesky import factorise, solve
 from bscontrol.numerics.jit import kernel_part
 from bscontrol.probing.codebook import Indices
 from bscontrol.probing.probes import OVERSAMPLING, Singles
 from hw_drivers.array import Floats
 
-f32 = np.float32
-
-NOISE_LIFT = 0.7
 _MAX_MOVE = 0.4 * OVERSAMPLING  # grid points in one step
 _MAX_STEPS = 12
 
@@ -28,13 +26,13 @@ class Fitting(NamedTuple):
 
     dictionary: Singles  # (up, across, 2·P)
     runs: Indices
-    amplitude: Singles  # (P,)
-    slack: Singles  # (P,): 0 where the amplitude is an upper limit, else ∞
+    low: Singles  # (P,): the least amplitude that each sample allows
+    high: Singles  # (P,): and the most
     phase: Singles  # (2, P): of the IQ sample; 0 without one
-    weight: Singles  # (P,): one over the amplitude's deviation; 0 where missing
+    power: Singles  # (P,): |z|²
     atoms: Singles  # (L, 3, 2·P): each path's response, and its slopes across and up
     signal: Singles  # (2·P,)
-    heading: Singles  # (2, P): the direction in which z raises the amplitude, times the weight
+    heading: Singles  # (2, P): the direction in which z lowers the residual, and how fast
     residual: Singles  # (P,), or (2·P,) with IQ; weighted
     jacobian: Singles  # (4·L, as many as residuals)
     normal: Floats  # (4·L, 4·L): the normal matrix's Cholesky factor
@@ -99,9 +97,9 @@ def _interpolate(dictionary: Singles, across: float, up: float, atom: Singles) -
 
 
 @kernel_part
-def evaluate(fit: Fitting, paths: Floats, count: int, noise: float) -> float:
+def evaluate(fit: Fitting, paths: Floats, count: int, noise: Noise) -> float:
     """Bring the state in line with the first `count` paths, and return their χ²."""
-    signal, atoms, probes = fit.signal, fit.atoms, len(fit.amplitude)
+    signal, atoms, probes = fit.signal, fit.atoms, len(fit.low)
     for row in range(len(signal)):
         signal[row] = 0
     prior = 0.0  # keeps close paths from growing huge and cancelling
@@ -116,7 +114,7 @@ def evaluate(fit: Fitting, paths: Floats, count: int, noise: float) -> float:
             signal_im[p] += re * imag[p] + im * real[p]
     _compare_amplitudes(fit, noise)
     if len(fit.residual) > probes:
-        _compare_phases(fit)
+        _compare_phases(fit, noise)
     total = f32(0)
     for row in range(len(fit.residual)):
         total += fit.residual[row] * fit.residual[row]
@@ -124,43 +122,50 @@ def evaluate(fit: Fitting, paths: Floats, count: int, noise: float) -> float:
 
 
 @kernel_part
-def _compare_amplitudes(fit: Fitting, noise: float) -> None:
-    amplitude, slack, weight = fit.amplitude, fit.slack, fit.weight
-    heading, residual, probes = fit.heading, fit.residual, len(amplitude)
-    real, imag, lift = fit.signal[:probes], fit.signal[probes:], f32(NOISE_LIFT * noise)
+def _compare_amplitudes(fit: Fitting, noise: Noise) -> None:
+    low, high, power, probes = fit.low, fit.high, fit.power, len(fit.low)
+    real, imag = fit.signal[:probes], fit.signal[probes:]
+    residual, east, north = fit.residual, fit.heading[0], fit.heading[1]
     for p in range(probes):
-        expected = np.sqrt(real[p] * real[p] + imag[p] * imag[p] + lift)
-        excess = amplitude[p] - expected
-        active = weight[p] if excess < slack[p] else f32(0)
-        residual[p] = active * excess
-        heading[0, p] = real[p] * (active / expected)
-        heading[1, p] = imag[p] * (active / expected)
+        power[p] = real[p] * real[p] + imag[p] * imag[p]
+    for p in range(probes):
+        residual[p], east[p] = compare(low[p], high[p], power[p], noise)
+    for p in range(probes):
+        slope = f32(2) * east[p]
+        east[p], north[p] = slope * real[p], slope * imag[p]
 
 
 @kernel_part
-def _compare_phases(fit: Fitting) -> None:
+def precision(amplitude: f32, noise: Noise) -> f32:
+    """One over the variance of an amplitude that is as it should be."""
+    return f32(1) / (f32(0.5 * noise.noise) + f32(noise.scatter) * amplitude * amplitude)
+
+
+@kernel_part
+def _compare_phases(fit: Fitting, noise: Noise) -> None:
     """Turn each run's IQ samples to meet the signal, and use them in place of amplitudes."""
-    phase, signal, weight, probes = fit.phase, fit.signal, fit.weight, len(fit.amplitude)
+    phase, signal, amplitude, probes = fit.phase, fit.signal, fit.low, len(fit.low)
     for run in range(len(fit.runs) - 1):
         turn = 0j
         for p in range(fit.runs[run], fit.runs[run + 1]):
-            sample = complex(phase[0, p], -phase[1, p]) * (fit.amplitude[p] * weight[p] ** 2)
-            turn += sample * complex(signal[p], signal[probes + p])
+            sample = complex(phase[0, p], -phase[1, p]) * amplitude[p]
+            turn += sample * precision(amplitude[p], noise) * complex(signal[p], signal[probes + p])
         size = np.sqrt(turn.real**2 + turn.imag**2)
         for p in range(fit.runs[run], fit.runs[run + 1]):
             fit.residual[probes + p] = 0
             if size > 0 and (phase[0, p] != 0 or phase[1, p] != 0):
-                heading = complex(phase[0, p], phase[1, p]) * turn * (weight[p] / size)
+                weight = np.sqrt(precision(amplitude[p], noise))
+                heading = complex(phase[0, p], phase[1, p]) * turn * (weight / size)
                 seen = heading.conjugate() * complex(signal[p], signal[probes + p])
                 fit.heading[0, p], fit.heading[1, p] = heading.real, heading.imag
-                fit.residual[p] = weight[p] * fit.amplitude[p] - seen.real
+                fit.residual[p] = weight * amplitude[p] - seen.real
                 fit.residual[probes + p] = -seen.imag
 
 
 @kernel_part
 def _differentiate(fit: Fitting, paths: Floats, count: int) -> None:
     """Fill the Jacobian of the amplitudes, and with IQ of the parts at right angles too."""
-    probes, each = len(fit.amplitude), unknowns(fit.dictionary)
+    probes, each = len(fit.low), unknowns(fit.dictionary)
     east, north, atoms, jacobian = fit.heading[0], fit.heading[1], fit.atoms, fit.jacobian
     for path in range(count):
         for unknown in range(each):
@@ -232,7 +237,7 @@ def linearise(fit: Fitting, paths: Floats, count: int) -> float:
 
 
 @kernel_part
-def refine(fit: Fitting, paths: Floats, count: int, noise: float, tolerance: float) -> float:
+def refine(fit: Fitting, paths: Floats, count: int, noise: Noise, tolerance: float) -> float:
     """Move the paths until a step would lower χ² by less than `tolerance`. Returns χ²."""
     each, step, saved = unknowns(fit.dictionary), fit.step, fit.saved
     cost = evaluate(fit, paths, count, noise)

@@ -5,75 +5,47 @@ channel, with two measures of trust: how uncertain the channel is, and how much 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from bscontrol.estimation.pathfit import Fitting, f32, linearise, unknowns
+from bscontrol.estimation.estimate import Estimate, Paths, check_sizes
+from bscontrol.estimation.likelihood import Noise, f32
+from bscontrol.estimation.pathfit import Fitting, linearise, unknowns
 from bscontrol.estimation.pathsearch import search
-from bscontrol.estimation.samples import READ, ROUNDING, Kinds, Samples
+from bscontrol.estimation.samples import MISSING, POWER_SHARES, READ, Kinds, Samples, interval
 from bscontrol.numerics.jit import kernel, kernel_part
 from bscontrol.probing.codebook import Indices
 from bscontrol.probing.probes import Probes, Singles
 from hw_drivers.array import Complexes, Floats
 
 _MOST_PATHS = 16
+_FEW_PROBES = 24  # with no more, many directions fit about as well, and each is tried
+_HIDDEN = 1.5  # the power of the paths that are missed, over the variance of a path's gain
 _NO_PHASES = np.empty((0, 0), np.complex128)
 
 
-class Paths(NamedTuple):
-    """One user's channel before calibration: gains @ steering(across, up). Strongest first."""
-
-    table: Floats  # (L, 4): the gain's two parts, across and up
-
-    @property
-    def gains(self) -> Complexes:
-        return self.table[:, 0] + 1j * self.table[:, 1]
-
-    @property
-    def across(self) -> Floats:
-        return self.table[:, 2]
-
-    @property
-    def up(self) -> Floats:
-        return self.table[:, 3]
-
-
-class Estimate(NamedTuple):
-    """One user's channel, and how far to trust it."""
-
-    channel: Complexes  # (N,): |hᴴf|² is the SNR of the programmed beam f
-    paths: Paths | None  # None from the blind estimator
-    power: float  # ‖h‖²
-    error: float  # the expected ‖Δh‖²/‖h‖², up to 1
-    noise: float  # what the channel leaves unexplained on a probe, over the stated noise power
-
-
 def estimate_paths(
-    probes: Probes, samples: Samples, start: Sequence[Paths | None] | None = None, restarts: int = 0
+    probes: Probes, samples: Samples, start: Sequence[Estimate | None] = ()
 ) -> list[Estimate]:
-    """Each user's channel. Paths in `start` are tried first, and kept if they fit best.
-
-    A poor fit is searched for again up to `restarts` times. Further probes mend one more surely.
-    """
+    """Each user's channel. The paths of its `start` are tried first, and kept if they fit best."""
+    check_sizes(probes, samples)
     array, users = probes.array, len(samples.amplitudes)
-    if samples.amplitudes.shape[1] != len(probes) or not len(probes):
-        raise ValueError(f"{len(probes)} probes need a reading each, and there must be some")
     most = min(2 * array.elements // 3 + 1, _MOST_PATHS)
+    attempts = 12 if len(probes) <= _FEW_PROBES else 1
     if not probes.compares_phases and samples.phases is None:
         # The relative phases of paths would be guesses, which is worse than leaving them out.
         # The one path may lie on either side of the best beam.
-        most, restarts = 1, max(restarts, 2)
+        most, attempts = 1, max(attempts, 6)
     paths, counts = np.zeros((users, most, 4)), np.zeros(users, np.intp)
-    for user, known in enumerate(start or ()):
-        if known is not None:
-            counts[user] = min(len(known.table), most)
-            paths[user, : counts[user]] = known.table[:most]
-    channels, quality = np.zeros((users, array.elements), np.complex128), np.empty((users, 3))
+    for user, known in enumerate(start):
+        if known is not None and known.paths is not None:
+            counts[user] = min(len(known.paths.table), most)
+            paths[user, : counts[user]] = known.paths.table[:most]
+    channels, quality = np.zeros((users, array.elements), np.complex128), np.empty((users, 5))
     _estimate(
         probes.dictionary,
         array.rows,
-        restarts,
+        attempts,
         *samples[:4],
         _NO_PHASES if samples.phases is None else samples.phases,
         paths,
@@ -83,21 +55,27 @@ def estimate_paths(
     )
     if probes.response is not None:
         channels *= probes.response.conj()
-    lengths = counts.tolist()
-    return [
-        Estimate(channels[user], Paths(paths[user, : lengths[user]]), *measures)
-        for user, measures in enumerate(quality.tolist())
-    ]
+    lengths, fitted = counts.tolist(), len(probes)
+    estimates = []
+    for user, (power, error, information, noise, pedestal) in enumerate(quality.tolist()):
+        # Under a pedestal, wrong paths fit almost as well as the right ones.
+        hidden = _HIDDEN * (1 + 2 * pedestal / (pedestal + power / array.elements + 1e-30))
+        error += hidden * array.elements / (information * power + 1e-30)
+        found = Paths(paths[user, : lengths[user]])
+        estimates.append(
+            Estimate(channels[user, None], found, power, min(error, 1), noise, pedestal, fitted)
+        )
+    return estimates
 
 
 @kernel
 def _estimate(
     dictionary: Singles,
     rows: int,
-    restarts: int,
+    attempts: int,
     amplitudes: Floats,
     kinds: Kinds,
-    habits: Floats,
+    noises: Floats,
     runs: Indices,
     phases: Complexes,
     paths: Floats,
@@ -112,9 +90,9 @@ def _estimate(
     fit = Fitting(
         dictionary=dictionary.reshape(up, across, 2 * probes),
         runs=runs,
-        amplitude=vectors[0],
-        slack=vectors[1],
-        weight=vectors[2],
+        low=vectors[0],
+        high=vectors[1],
+        power=vectors[2],
         phase=vectors[3:5],
         heading=vectors[5:7],
         terms=vectors[7:],
@@ -131,13 +109,14 @@ def _estimate(
     )
     slopes = np.empty((4 * room, 2 * channels.shape[1]), f32)
     for user in range(len(amplitudes)):
-        found, rounding = paths[user], habits[user, ROUNDING]
-        scale, readings = _load(fit, amplitudes[user], kinds[user], phases, user)
-        stated = min(max(scale**-2, 1e-12), 1e6)
+        found = paths[user]
+        scale, readings, quietest = _load(fit, amplitudes[user], kinds[user], phases, user)
+        unit = min(max(scale**-2, 1e-12), 1e6)
+        own = Noise(noises[user, 0] * unit, noises[user, 1] * unit, noises[user, 2])
         most = min(max(readings // (unknowns(fit.dictionary) + 2), 1), len(found))
         known = min(counts[user], most)
         _convert(found, known, dictionary, rows, columns, scale, True)
-        count, noise = search(fit, found, known, most, rounding, stated, restarts)
+        count, noise = search(fit, found, known, most, attempts, own, quietest)
         error = _synthesise(fit, found, count, rows, channels[user], slopes) if count else 1.0
         power = 0.0
         for n in range(channels.shape[1]):
@@ -146,7 +125,11 @@ def _estimate(
         _convert(found, count, dictionary, rows, columns, scale, False)
         _sort(found, count)
         counts[user] = count
-        quality[user, 0], quality[user, 1], quality[user, 2] = power, error, noise * scale**2
+        information = 0.0
+        for p in range(probes if count else 0):
+            information += 0.5 * (fit.heading[0, p] ** 2 + fit.heading[1, p] ** 2) / scale**2
+        quality[user, 0], quality[user, 1], quality[user, 2] = power, error, information
+        quality[user, 3], quality[user, 4] = noise.noise * scale**2, noise.pedestal * scale**2
 
 
 @kernel_part
@@ -163,24 +146,26 @@ def _sort(paths: Floats, count: int) -> None:
 @kernel_part
 def _load(
     fit: Fitting, amplitudes: Floats, kinds: Kinds, phases: Complexes, user: int
-) -> tuple[float, int]:
-    """Scale one user's samples to a mean power of 1. Returns the scale, and a count of readings.
+) -> tuple[float, int, float]:
+    """Scale one user's samples to a mean power of 1.
 
-    An upper limit counts as a reading only beside a real one.
+    Returns the scale, a count of readings, in which a limit counts only beside a real one, and the
+    least power that was read.
     """
     power, present, readings = 1e-200, 0, 0
     for p in range(len(amplitudes)):
-        power += amplitudes[p] ** 2 * (1.0 if kinds[p] == READ else 0.25)
-        present += amplitudes[p] > 0
+        power += amplitudes[p] ** 2 * POWER_SHARES[kinds[p]]
+        present += kinds[p] != MISSING
         readings += kinds[p] == READ
-    scale = np.sqrt(power / max(present, 1))
+    scale, quietest = np.sqrt(power / max(present, 1)), 1.0
     for p in range(len(amplitudes)):
-        fit.amplitude[p] = amplitudes[p] / scale
-        fit.slack[p] = np.inf if kinds[p] == READ else 0.0
+        fit.low[p], fit.high[p] = interval(amplitudes[p] / scale, kinds[p])
+        if kinds[p] != MISSING:
+            quietest = min(quietest, fit.low[p] ** 2)
     for p in range(phases.shape[1]):
         phase = phases[user, p] if kinds[p] == READ else 0j
         fit.phase[0, p], fit.phase[1, p] = phase.real, -phase.imag  # the signal is fᴴh, not hᴴf
-    return scale, min(present, 2 * readings)
+    return scale, min(present, 2 * readings), quietest
 
 
 @kernel_part

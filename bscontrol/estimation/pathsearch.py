@@ -8,63 +8,45 @@ a wrong noise setting does little harm.
 
 import numpy as np
 
-from bscontrol.estimation.pathfit import (
-    NOISE_LIFT,
-    Fitting,
-    copy_paths,
-    evaluate,
-    f32,
-    refine,
-    unknowns,
-)
+from bscontrol.estimation.likelihood import NOISE_LIFT, Noise, f32, measure_noise
+from bscontrol.estimation.pathfit import Fitting, copy_paths, evaluate, precision, refine, unknowns
 from bscontrol.numerics.jit import kernel_part
 from bscontrol.probing.probes import Singles
 from hw_drivers.array import Floats
 
-_MODEL_ERROR = 1e-4  # of the mean power: the least noise that is assumed
-_FIRST_NOISE = 0.5  # of the mean power, before any path is known
 _ROUGH = 2.0  # of χ²: the tolerance of fits on the way
 _FINE = 0.3  # and of the last
-_SUSPICIOUS = 1.8  # noise this far over the stated level may be paths that were missed
-_MANY = 4  # so many paths may be patching up a wrong start
+_SUSPICIOUS = 1.8  # noise this far over the receiver's own may be paths that were missed
 _PATIENCE = 2  # further paths tried then, though they do not pay on their own
 
 
 @kernel_part
 def search(
-    fit: Fitting,
-    best: Floats,
-    known: int,
-    most: int,
-    rounding: float,
-    stated: float,
-    restarts: int,
-) -> tuple[int, float]:
-    """Write up to `most` paths into `best`. Returns their number, and the noise power.
+    fit: Fitting, best: Floats, known: int, most: int, attempts: int, own: Noise, quietest: float
+) -> tuple[int, Noise]:
+    """Write up to `most` paths into `best`. Returns their number, and the noise that they leave.
 
-    The first `known` rows of `best` are a start, which competes with a fresh search. `stated` is
-    the noise power that was configured. A fit that is poor, or that takes many paths or all that it
-    may, is tried again from `restarts` other first paths.
+    The first `known` rows of `best` are a start, which competes with fresh searches from the
+    `attempts` most promising first paths. `quietest` is the least power that was read.
     """
-    paths = fit.trial
+    paths, each = fit.trial, unknowns(fit.dictionary)
     price = 2 * np.log(fit.sums.shape[1]) - 1  # what noise gains a path, in its best direction
-    kept, kept_noise = 0, max(_FIRST_NOISE, stated)
+    first = Noise(quietest, max(0.5 * (1 - quietest), 0.01), own.scatter)
+    kept, kept_noise = 0, first
     copy_paths(best, paths, known)
-    for attempt in range(-1 if known else 0, restarts + 1):
-        if attempt > 0 and kept < min(_MANY, most) and kept_noise < _SUSPICIOUS * stated:
-            break
-        count, noise, failures = (known if attempt < 0 else 0), max(_FIRST_NOISE, stated), 0
-        _reweigh(fit, rounding, noise)
+    for attempt in range(-1 if known else 0, attempts):
+        count, noise, failures = (known if attempt < 0 else 0), first, 0
+        if attempt > 0:  # at a high noise, every start near a beam's centre slides to one side
+            noise = Noise(first.pedestal, min(first.noise, 4 * kept_noise.noise), first.scatter)
         while True:
             for _ in range(4 if count else 0):
                 refine(fit, paths, count, noise, _ROUGH)
-                before, noise = noise, _measure_noise(fit, count, rounding, stated, noise)
-                _reweigh(fit, rounding, noise)
-                if 0.5 * before < noise < 2 * before:
+                before = noise.noise
+                noise = measure_noise(fit.low, fit.high, fit.power, each * count - 1.0, own, noise)
+                if 0.5 * before < noise.noise < 2 * before:
                     break
             # Fits are compared at the lower noise: at the higher, any fit looks good enough.
-            lower = min(noise, kept_noise)
-            _reweigh(fit, rounding, lower)
+            lower = noise if noise.noise < kept_noise.noise else kept_noise
             rival = evaluate(fit, best, kept, lower) + price * kept if kept else np.inf
             if evaluate(fit, paths, count, lower) + price * count < rival:
                 kept, kept_noise, failures = count, noise, 0
@@ -72,79 +54,48 @@ def search(
             elif count >= kept:
                 failures += 1
 
-            suspicious = noise > _SUSPICIOUS * stated
+            suspicious = noise.noise > _SUSPICIOUS * own.noise
             if count == most or failures > (_PATIENCE if suspicious else 0):
                 break
-            if lower < noise:
-                _reweigh(fit, rounding, noise)
+            if lower.noise < noise.noise:
                 evaluate(fit, paths, count, noise)
-            _weigh_residuals(fit, noise if count else 0.01)
+            _weigh_residuals(fit, noise, noise.noise if count else 0.01)
             promise = _match(fit, paths[count], 0 if count else attempt)
             if promise <= (0.8 * price if count and not suspicious else 0.0):
                 break
             count += 1
     if kept:
-        _reweigh(fit, rounding, kept_noise)
         refine(fit, best, kept, kept_noise, _FINE)
     return kept, kept_noise
 
 
 @kernel_part
-def _reweigh(fit: Fitting, rounding: float, noise: float) -> None:
-    amplitude, weight = fit.amplitude, fit.weight
-    steady, growing = f32(0.5 * noise), f32(rounding)
-    for p in range(len(weight)):
-        deviation = np.sqrt(steady + growing * amplitude[p] * amplitude[p])
-        weight[p] = f32(1) / deviation if amplitude[p] > 0 else f32(0)
+def _weigh_residuals(fit: Fitting, noise: Noise, lifting: float) -> None:
+    """Set each probe's terms of the sums b (two rows), q and f that `_match` describes.
 
-
-@kernel_part
-def _measure_noise(fit: Fitting, count: int, rounding: float, stated: float, noise: float) -> float:
-    """The noise power that the signal's errors show, or the stated one if they allow it."""
-    amplitude, weight, slack, probes = fit.amplitude, fit.weight, fit.slack, len(fit.amplitude)
-    real, imag, level = fit.signal[:probes], fit.signal[probes:], f32(noise)
-    errors = roundings = expected = readings = f32(0)
-    for p in range(probes):
-        power = real[p] * real[p] + imag[p] * imag[p]
-        error = amplitude[p] - np.sqrt(power)
-        trust = weight[p] * weight[p] * level
-        trust *= trust
-        counts = f32(1) if error < slack[p] and weight[p] > 0 else f32(0)
-        errors += counts * trust * error * error
-        roundings += counts * trust * amplitude[p] * amplitude[p]
-        # An amplitude's squared error is all of the noise where there is no signal, else half.
-        # One that keeps under its limit counts a little, or only large errors would be seen.
-        share = f32(0.46) + f32(0.54) * level / (level + f32(25) * power)
-        expected += trust * share * (f32(0.5) + f32(0.5) * counts)
-        readings += counts
-    spare = float(readings) - unknowns(fit.dictionary) * count + 1
-    if spare < 4:
-        return max(stated, _MODEL_ERROR)
-    measured = float((errors * readings / spare - rounding * roundings) / expected)
-    plausible = min(stated, measured * (1 + 24 / float(np.sqrt(spare))))
-    return max(max(measured, plausible), max(0.1 * stated, _MODEL_ERROR))
-
-
-@kernel_part
-def _weigh_residuals(fit: Fitting, noise: float) -> None:
-    """Set each probe's terms of the sums b (two rows), q and f that `_match` describes."""
-    amplitude, weight, slack, probes = fit.amplitude, fit.weight, fit.slack, len(fit.weight)
-    real, imag, lift = fit.signal[:probes], fit.signal[probes:], f32(NOISE_LIFT * noise)
+    `lifting` is the part of the noise that the new path is not asked to explain.
+    """
+    low, high, power, probes = fit.low, fit.high, fit.power, len(fit.low)
+    real, imag = fit.signal[:probes], fit.signal[probes:]
     terms, residual, heading = fit.terms, fit.residual, fit.heading
+    lift = f32(noise.pedestal + NOISE_LIFT * lifting)
     for p in range(probes):
-        power = real[p] * real[p] + imag[p] * imag[p]
-        scale = weight[p] / (amplitude[p] + np.sqrt(power + lift))
-        scale, excess = scale * scale, amplitude[p] * amplitude[p] - power - lift
-        if excess > slack[p]:  # under an upper limit, a path costs only when it fills the room
+        amplitude = high[p] if high[p] < np.inf else low[p]
+        expected = np.sqrt(power[p] + lift)
+        scale = precision(amplitude, noise) / ((amplitude + expected) * (amplitude + expected))
+        excess = amplitude * amplitude - power[p] - lift
+        if low[p] < expected and high[p] == np.inf:
+            scale = f32(0)
+        elif low[p] < expected < high[p]:  # a path costs only when it fills the room
             scale, excess = f32(0.25) * scale, f32(-0.25) * excess
         terms[0, p], terms[1, p] = scale * excess * real[p], scale * excess * imag[p]
-        terms[2, p], terms[3, p] = scale * (excess - power), scale
+        terms[2, p], terms[3, p] = scale * (excess - power[p]), scale
     for p in range(len(residual) - probes):
         if residual[probes + p] != 0:  # IQ is linear in the gain
             along, aside = f32(0.5) * residual[p], f32(0.5) * residual[probes + p]
             terms[0, p] = heading[0, p] * along - heading[1, p] * aside
             terms[1, p] = heading[1, p] * along + heading[0, p] * aside
-            terms[2, p], terms[3, p] = f32(-0.5) * weight[p] * weight[p], 0
+            terms[2, p], terms[3, p] = f32(-0.5) * precision(low[p], noise), 0
 
 
 @kernel_part

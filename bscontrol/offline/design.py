@@ -5,40 +5,39 @@ Nothing is checked over the air, so every SNR in the outcome is a prediction.
 
 import math
 from collections.abc import Sequence
-from operator import is_not
-from typing import NamedTuple
 
 import numpy as np
 
-from bscontrol.estimation.paths import Estimate
-from bscontrol.estimation.samples import Samples
+from bscontrol.estimation.covariance import estimate_covariance
+from bscontrol.estimation.estimate import Estimate
+from bscontrol.estimation.samples import READ
+from bscontrol.model.readings import Readings
+from bscontrol.model.receiver import NEPERS_PER_DB, ReceiverModel
+from bscontrol.model.user import User
 from bscontrol.offline.users import Given, check_user, checked_probes, known_channel, readings_of
-from bscontrol.plans.beliefs import Beliefs
+from bscontrol.plans.fitting import ESTIMATORS, geometry_fits, refit
 from bscontrol.plans.methods import validate
-from bscontrol.plans.paper import (
-    beams_are_narrow,
-    single_paths,
-    subarray_beam,
-    sweep_gains,
+from bscontrol.plans.paper import beams_are_narrow, single_paths, subarray_beam, sweep_gains
+from bscontrol.plans.plan import Outcome, Task, TaskError, UserOutcome
+from bscontrol.plans.proposals import (
+    channels_of,
+    conclude,
+    design_beam,
+    name_of,
+    nobody_served,
+    propose,
 )
-from bscontrol.plans.plan import Outcome, Readings, Task, TaskError, UserOutcome
-from bscontrol.plans.proposals import channels_of, conclude, design_beam, nobody_served, propose
-from bscontrol.plans.screening import screen_at_one_look
-from bscontrol.plans.survey import Survey, need_of
+from bscontrol.plans.repeats import NO_CHANNEL
+from bscontrol.plans.screening import screen_at_one_look, too_faint
+from bscontrol.plans.survey import Survey, Verdicts, need_of
 from bscontrol.probing.codebook import Indices, dft_codebook
 from bscontrol.probing.probes import Probes
 from hw_drivers.array import Array, Codes, Complexes, Floats
 
 _SAME_BEAM = 0.85  # the likeness of a codeword to itself quantized to two bits is 0.9
-
-
-class _Found(NamedTuple):
-    """The users' estimates by each model."""
-
-    single_paths: list[Estimate]  # the paper's; lacking for readings without the codebook
-    by_paths: list[Estimate]
-    best: list[Estimate]
-    geometry_fits: bool
+_BLIND_PROBES = 2.5  # for each element, if `blind` is all that there is
+_SCATTERS_DB = (1.5, 3.0)  # what is tried of a receiver whose readings paths do not fit
+_NO_CHANNEL = 0.1  # of the readings' power, which even a covariance leaves unexplained
 
 
 def design_offline(
@@ -81,63 +80,97 @@ def _design(method: str, survey: Survey, known: Sequence[Given]) -> Outcome:
     """`survey` holds the users who are given by readings, and `known` the others."""
     task = survey.task
     survey.leave_out(screen_at_one_look(survey))
-    found = _estimate(method, survey) if survey.users else _Found([], [], [], True)
-    for user in known:
-        exact, single_path = known_channel(task, user)
-        if not exact.power > 0:
+    single, fits = _estimate(method, survey) if survey.users else ([], True)
+    for given in known:
+        exact, single_path = known_channel(task, given)
+        if exact.power > 0:
+            need = need_of(task, given.id)
+            user = User(given.id, need, ReceiverModel(), exact, method, direction=exact.paths)
+            survey.users.append(user)
+            single.append(single_path)
+        else:
             reason = "its channel is zero, so no beam reaches it"
-            survey.left_out[user.id] = UserOutcome(user.id, "unreachable", reason)
-            continue
-        survey.users += (user.id,)
-        survey.needs.append(need_of(task, user.id))
-        found.single_paths.append(single_path)
-        found.by_paths.append(exact)
-        found.best.append(exact)
+            survey.left_out[given.id] = UserOutcome(given.id, "unreachable", reason)
     if not survey.users:
-        return nobody_served(survey, found.geometry_fits)
+        return nobody_served(survey)
 
-    beams = {}
-    if method in ("auto", "subarray") and len(found.single_paths) == len(survey.users):
-        gains, _, across, up = np.array([e.paths.table[0] for e in found.single_paths if e.paths]).T
+    beams, channels = {}, channels_of(survey.users)
+    if method in ("auto", "subarray") and len(single) == len(survey.users):
+        gains, _, across, up = np.array([each.paths.table[0] for each in single if each.paths]).T
         try:
             beams["subarray"] = subarray_beam(survey, across, up, gains)
         except TaskError:
             if method == "subarray":
                 raise
-    if method in ("auto", "multipath"):
-        beams["multipath"] = design_beam(survey, found.by_paths, channels_of(found.by_paths))
-    channels = channels_of(found.best)
-    if method == "blind" or (method == "auto" and any(map(is_not, found.best, found.by_paths))):
-        beams["blind"] = design_beam(survey, found.best, channels)
-    return conclude(survey, found.best, propose(task.array, beams, channels), found.geometry_fits)
+    if method != "subarray":
+        beams[name_of(survey.users)] = design_beam(survey, channels)
+    return conclude(survey, propose(task.array, beams, channels), fits)
 
 
-def _estimate(method: str, survey: Survey) -> _Found:
-    task, elements = survey.task, survey.task.array.elements
+def _estimate(method: str, survey: Survey) -> tuple[list[Estimate], bool]:
+    """Returns the paper's estimates, if the probes allow them, and whether the geometry fits."""
+    task, elements, probes = survey.task, survey.task.array.elements, survey.probes
     columns = _codeword_columns(survey) if method in ("auto", "subarray") else None
-    beliefs = Beliefs(survey, only_blind=method == "blind")
     if method == "subarray" and columns is None:
         raise TaskError(
             f"subarray needs a sweep of the {elements} beams of the DFT codebook, and these probes "
             "lack some: use auto or multipath, which take any probes"
         )
-    if method == "blind" and not beliefs.can_go_blind():
+    telling = probes.broad + min(len(probes) - probes.broad, elements)
+    if method == "blind" and telling < _BLIND_PROBES * elements:
         raise TaskError(
             f"blind needs about {4 * elements} varied probes on {elements} elements, and these "
-            f"{len(survey.probes)} are too few: log more beams with random phases, or use auto"
+            f"{len(probes)} are too few: log more beams with random phases, or use auto"
         )
-    if method != "subarray":
-        beliefs.blind = method != "multipath" and beliefs.can_go_blind()
-        beliefs.update()
+    first = "blind" if method == "blind" else "multipath"
+    refit(survey, survey.users, [first])
+    _allow_scatter(survey)
+    survey.leave_out(_impossible(survey) | too_faint(survey.users))
+    if method == "auto" and probes.compares_phases:
+        refit(survey, [user for user in survey.users if user.misfit], [*ESTIMATORS])
+    if columns is None or not survey.users:
+        return [], geometry_fits(survey.users)
 
-    paths = []
-    if columns is not None and survey.users:
-        swept = _select(survey.samples, columns)
-        best, gains = sweep_gains(task, swept)
-        paths = single_paths(task, best, gains)
-        if method == "subarray":
-            return _Found(paths, [], list(paths), beams_are_narrow(task.array, swept, gains))
-    return _Found(paths, list(beliefs.by_paths), list(beliefs.best), beliefs.geometry_fits)
+    swept = survey.samples.on(columns)
+    best, gains = sweep_gains(task, swept)
+    single = single_paths(task, best, gains)
+    if method == "auto":
+        return single, geometry_fits(survey.users)
+    for user, estimate in zip(survey.users, single, strict=True):
+        user.estimate, user.direction = estimate, estimate.paths
+    return single, beams_are_narrow(task.array, swept, gains)
+
+
+def _allow_scatter(survey: Survey) -> None:
+    """A log has no repeats to show that readings scatter. It shows if paths then fit them."""
+    misfits = [user for user in survey.users if user.misfit]
+    before = {user: user.receiver for user in misfits}
+    for scatter_db in _SCATTERS_DB:
+        for user in misfits:
+            scatter = (NEPERS_PER_DB * scatter_db) ** 2
+            user.receiver = user.receiver._replace(scatter=scatter, tested=True)
+        refit(survey, misfits, ["multipath"])
+        misfits = [user for user in misfits if user.misfit]
+    for user in misfits:
+        user.receiver = before[user]
+    refit(survey, misfits, ["multipath"])
+
+
+def _impossible(survey: Survey) -> Verdicts:
+    """The users whose readings not even a covariance of high rank could give."""
+    doubted = [user for user in survey.users if user.misfit or user.estimate.paths is None]
+    if not doubted:
+        return {}
+    verdicts: Verdicts = {}
+    samples = survey.samples_of(doubted)
+    for row, free in enumerate(estimate_covariance(survey.probes, samples)):
+        read = samples.kinds[row] == READ
+        powers = sum(np.abs(survey.probes.signals(part)[read]) ** 2 for part in free.factor)
+        amplitudes = samples.amplitudes[row, read]
+        left = np.mean((amplitudes - np.sqrt(powers + 1)) ** 2) - doubted[row].receiver.noise
+        if left > _NO_CHANNEL * np.mean(amplitudes**2):
+            verdicts[doubted[row]] = "suspect", NO_CHANNEL
+    return verdicts
 
 
 def _codeword_columns(survey: Survey) -> Indices | None:
@@ -149,15 +182,3 @@ def _codeword_columns(survey: Survey) -> Indices | None:
     likeness = np.abs(codewords.weights.conj() @ weights.T) / np.vdot(weights[0], weights[0]).real
     columns = np.round(likeness, 3).argmax(axis=1)
     return columns if likeness.max(axis=1).min() > _SAME_BEAM else None
-
-
-def _select(samples: Samples, columns: Indices) -> Samples:
-    """Some probes' samples. Their IQ is kept only if they all share a run."""
-    together = len(set(np.searchsorted(samples.runs, columns, "right").tolist())) == 1
-    return Samples(
-        samples.amplitudes.take(columns, axis=1),
-        samples.kinds.take(columns, axis=1),
-        samples.habits,
-        np.array([0, len(columns)]),
-        samples.phases[:, columns] if together and samples.phases is not None else None,
-    )

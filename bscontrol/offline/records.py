@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bscontrol.control import documents
+from bscontrol.model.readings import Readings
 from bscontrol.models import (
     Method,
     RecordedReport,
@@ -16,7 +17,7 @@ from bscontrol.models import (
 )
 from bscontrol.offline.design import redesign
 from bscontrol.plans import methods
-from bscontrol.plans.plan import Outcome, Readings, Sweep, Task, TaskError, run
+from bscontrol.plans.plan import Outcome, Sweep, Task, TaskError, run
 from bscontrol.plans.recording import Recording
 from hw_drivers.array import Array
 

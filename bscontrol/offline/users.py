@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bscontrol.estimation.paths import Estimate, estimate_paths
+from bscontrol.estimation.estimate import Estimate
+from bscontrol.estimation.paths import estimate_paths
+from bscontrol.model.readings import Readings
+from bscontrol.model.receiver import ReceiverModel, samples_of
 from bscontrol.plans.paper import path_estimate, single_paths, sweep_gains
-from bscontrol.plans.plan import Readings, Task, TaskError
-from bscontrol.plans.survey import samples_of
+from bscontrol.plans.plan import Task, TaskError
 from bscontrol.probing.probes import search_probes
 from hw_drivers.array import Array, Complexes, Flags, Floats
 from hw_drivers.limits import MAX_PROBES
@@ -52,13 +54,14 @@ def known_channel(task: Task, user: Given) -> tuple[Estimate, Estimate]:
     scale = 300 * math.sqrt(array.elements / power) if power > 1e-200 else 0.0
     iq = scale * (array.weights(beams) @ channel.conj())[None]
     rssi_dbm = 20 * np.log10(np.abs(iq) + 1e-3)
-    samples = samples_of(Readings((user.id,), rssi_dbm, np.zeros(iq.shape, bool), np.zeros(1), iq))
+    readings = Readings((user.id,), rssi_dbm, np.zeros(iq.shape, bool), np.zeros(1), iq)
+    samples = samples_of(readings, [ReceiverModel(scatter=1e-4)])
     best, gains = sweep_gains(task, samples)
     paths = estimate_paths(probes, samples)[0].paths
     if not scale or paths is None:
-        return (Estimate(channel, None, 0.0, 0.0, 1.0),) * 2
+        return (Estimate(channel[None], None, 0.0),) * 2
     paths.table[:, :2] /= scale
-    return Estimate(channel, paths, power, 0.0, 1.0), single_paths(task, best, gains / scale)[0]
+    return Estimate(channel[None], paths, power), single_paths(task, best, gains / scale)[0]
 
 
 def checked_probes(array: Array, probes: Floats | None) -> Floats:

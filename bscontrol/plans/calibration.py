@@ -9,14 +9,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bscontrol.estimation.blind import estimate_blind
+from bscontrol.estimation.covariance import estimate_vector
+from bscontrol.estimation.estimate import Estimate
 from bscontrol.estimation.offsets import compare_views, merge_views, views_of
-from bscontrol.estimation.paths import Estimate
 from bscontrol.estimation.plane_waves import beamwidths
 from bscontrol.models import Reference
-from bscontrol.plans.plan import Plan, Sweep, Task, TaskError
-from bscontrol.plans.screening import Verdicts, admit
-from bscontrol.plans.survey import Survey
+from bscontrol.plans.plan import Plan, Sweep, Task, TaskError, UserStatus
+from bscontrol.plans.repeats import REPEATED, Search, with_repeats
+from bscontrol.plans.screening import admit
+from bscontrol.plans.survey import Survey, Verdicts
 from bscontrol.probing.probes import random_beams, search_probes
 from hw_drivers.array import Array, Codes, Complexes, Floats
 from hw_drivers.limits import MAX_PROBES
@@ -29,6 +30,10 @@ _AIMED_SNR = 16.0  # above this, a reading says no more about the elements
 _ANGLE_TOLERANCE_DEG = 5.0
 _MOST_UNCERTAINTY_DEG = 15.0  # one user with no direct path at all shows about 22°
 _DEAD_GAIN = 0.3  # of the median element's
+_UNSTEADY: tuple[UserStatus, str] = (
+    "suspect",
+    "no steady channel could give these readings: keep the user still, and run `bscontrol doctor`",
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,15 +48,15 @@ def calibrate(task: Task, references: Sequence[Reference]) -> Plan[ElementErrors
     """Any calibration already in the task is ignored. Raises TaskError with the cause."""
     array = task.array
     task = replace(task, users=tuple(user.id for user in references), response=None)
-    survey, estimates = yield from recover_channels(task, _GOOD_ERROR)
+    survey = yield from recover_channels(task, _GOOD_ERROR)
     if not survey.users:
         causes = "; ".join(f"{user.id}: {user.reason}" for user in [*survey.left_out.values()][:3])
         raise TaskError(f"no user can be used to calibrate. {causes}")
 
     stated = {user.id: direction_of(array, user) for user in references}
-    directions = np.array([stated[user] for user in survey.users])
-    channels = np.array([estimate.channel for estimate in estimates])
-    errors = np.array([estimate.error for estimate in estimates])
+    directions = np.array([stated[user] for user in survey.names])
+    channels = np.array([user.estimate.factor[0] for user in survey.users])
+    errors = np.array([user.estimate.error for user in survey.users])
     if array.bits == 1:
         channels = _settle_conjugates(array, channels, directions)
     views = views_of(array, channels, directions)
@@ -68,7 +73,7 @@ def calibrate(task: Task, references: Sequence[Reference]) -> Plan[ElementErrors
             "strong reflections, a weak signal or very uneven elements: add users at other "
             "angles, close by and in clear sight"
         )
-    return _normalised(response, uncertainty, tuple(survey.users[place] for place in kept))
+    return _normalised(response, uncertainty, tuple(survey.names[place] for place in kept))
 
 
 def direction_of(array: Array, user: Reference) -> Floats:
@@ -83,10 +88,10 @@ def same_direction(array: Array, difference: Floats) -> bool:
     return bool(beamwidths(array, difference) <= max(float(slack), 0.5))
 
 
-def recover_channels(task: Task, good_error: float) -> Plan[tuple[Survey, list[Estimate]]]:
+def recover_channels(task: Task, good_error: float) -> Plan[Survey]:
     """Probe until the channels' relative errors are `good_error`, or the budget is spent.
 
-    The estimates follow the survey's users. Those with no usable estimate are left out of both.
+    Each user that is left in the survey has a usable estimate of one vector.
     """
     array = task.array
     budget = min(task.max_probes or max(_USUAL_MOST * array.elements, 512), MAX_PROBES)
@@ -102,17 +107,26 @@ def recover_channels(task: Task, good_error: float) -> Plan[tuple[Survey, list[E
     survey = Survey(task, probes, (yield Sweep(beams, task.users, "search")), budget - len(beams))
     yield from admit(survey, beams, survey.spare // 2)
 
+    search = Search(beams, 0)
     while survey.users:
-        estimates = estimate_blind(survey.probes, survey.samples)
+        start = [user.estimate for user in survey.users]
+        estimates = estimate_vector(survey.probes, survey.samples, start)
+        for user, estimate in zip(survey.users, estimates, strict=True):
+            user.estimate = estimate
         unsure = [estimate for estimate in estimates if estimate.error > good_error]
         count = min(len(survey.probes) // 2, survey.spare)
         if not count or not (unsure or survey.listed) or _enough(estimates, good_error):
-            kept = survey.leave_out(_unusable(estimates, array))
-            return survey, [estimates[place] for place in kept]
+            survey.leave_out(_unusable(survey))
+            break
         beams = _lifted(array, random_beams(array, count, random), unsure or estimates)
         random += count
-        yield from survey.sweep(beams, "refine", survey.listed)
-    return survey, []
+        untested = [user for user in survey.users if not user.receiver.tested]
+        if untested and count > 2 * REPEATED and not survey.listed:
+            moved = yield from with_repeats(survey, search, untested, beams[REPEATED:], 0)
+            survey.leave_out(dict.fromkeys(moved, _UNSTEADY))
+        else:
+            yield from survey.sweep(beams, "refine", lists=1)
+    return survey
 
 
 def _enough(estimates: list[Estimate], good_error: float) -> bool:
@@ -123,7 +137,7 @@ def _enough(estimates: list[Estimate], good_error: float) -> bool:
 
 def _lifted(array: Array, beams: Codes, estimates: list[Estimate]) -> Codes:
     """Random beams, with just enough elements aimed at each user in turn to clear the noise."""
-    channels = np.array([estimate.channel for estimate in estimates])
+    channels = np.array([estimate.factor[0] for estimate in estimates])
     channels = channels[np.arange(len(beams)) % len(channels)]
     best = np.abs(channels).sum(axis=1) ** 2 / array.elements + 1e-30
     lacking = np.maximum(_AIMED_SNR - np.mean(np.abs(channels) ** 2, axis=1), 0)
@@ -133,17 +147,14 @@ def _lifted(array: Array, beams: Codes, estimates: list[Estimate]) -> Codes:
     return np.where(rng.random(beams.shape) < shares[:, None], aimed, beams)
 
 
-def _unusable(estimates: list[Estimate], array: Array) -> Verdicts:
+def _unusable(survey: Survey) -> Verdicts:
     verdicts: Verdicts = {}
-    for place, estimate in enumerate(estimates):
-        if estimate.noise > max(10, 0.2 * estimate.power / array.elements):
-            verdicts[place] = (
-                "suspect",
-                "no steady channel could give these readings: keep the user still, and run "
-                "`bscontrol doctor`",
-            )
+    for user in survey.users:
+        estimate = user.estimate
+        if estimate.noise > max(10, 0.2 * estimate.power / survey.task.array.elements):
+            verdicts[user] = _UNSTEADY
         elif not estimate.error <= _USABLE_ERROR:
-            verdicts[place] = (
+            verdicts[user] = (
                 "unreachable",
                 "too weak for so few probes: move the user closer, or raise max_probes",
             )

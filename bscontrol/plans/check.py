@@ -5,27 +5,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bscontrol.estimation.paths import Estimate
-from bscontrol.estimation.samples import MISSING, READ, ROUNDING, Samples
+from bscontrol.estimation.samples import CAPPED, FLOORED, READ, Samples
+from bscontrol.model.user import User
 from bscontrol.plans.plan import Plan
 from bscontrol.plans.proposals import Proposals
+from bscontrol.plans.screening import is_hearsay
 from bscontrol.plans.survey import Survey
 
-_STEADY_SNR = 75.0  # summed over repeats, this holds a measurement's deviation to 0.7 dB
+_STEADY = 0.08**2  # the relative variance of an amplitude that is within 0.7 dB
 _MOST_REPEATS = 8
 _LEAST_SNR = 0.01  # what is said of a reading at or below the noise
 _CLOSE_CALL = 10 ** (2 / 10)
 
 
 def check(survey: Survey, proposals: Proposals) -> Plan[Proposals]:
-    """Measure each beam, more than once if it is faint. Needs a spare probe for each.
+    """Measure each beam, more than once if its readings are unsteady. Needs a probe for each.
 
     The air has the last word. But if it narrowly prefers a beam that was predicted to be worse,
     noise and rounding may be speaking, and it is asked again.
     """
-    faintest = max(map(min, proposals.predicted))
-    unsteady = max(1 / max(faintest, 1.0), 2 * max(survey.habits[:, ROUNDING].tolist()))
-    repeats = min(math.ceil(_STEADY_SNR * unsteady), _MOST_REPEATS)
+    rows = zip(survey.users, proposals.predicted[-1], strict=True)
+    unsteady = max(user.variance(snr) / max(snr, 1.0) for user, snr in rows)
+    repeats = min(math.ceil(unsteady / _STEADY), _MOST_REPEATS)
     samples = yield from _send(survey, proposals, repeats)
     checked = _with_measurements(survey, proposals, samples)
     if 1 < len(proposals.methods) <= survey.spare and _is_upset(survey, checked):
@@ -34,24 +35,30 @@ def check(survey: Survey, proposals: Proposals) -> Plan[Proposals]:
     return checked
 
 
-def measured_snr(amplitudes: Sequence[float], kinds: Sequence[int]) -> float | None:
-    """The linear SNR that one user's samples of one beam show, noise removed."""
+def measured_snr(amplitudes: Sequence[float], kinds: Sequence[int], noise: float) -> float | None:
+    """The linear SNR that one user's samples of one beam show, less the `noise` power in them."""
     total, read = 0.0, 0
     for index, kind in enumerate(kinds):
         if kind == READ:
             total, read = total + amplitudes[index] ** 2, read + 1
-    return max(total / read - 1, _LEAST_SNR) if read else None
+    return max(total / read - noise, _LEAST_SNR) if read else None
 
 
-def contradicted(survey: Survey, checked: Proposals, estimates: Sequence[Estimate]) -> list[int]:
+def noise_in(user: User) -> float:
+    """The mean power that a user reads with no signal: the stated noise, or none in RSRP."""
+    return min(user.estimate.pedestal + user.estimate.noise, 1.0)
+
+
+def contradicted(survey: Survey, checked: Proposals) -> list[User]:
     """The users whose SNR on the last beam is further off than noise and uncertainty explain."""
     users = []
-    rows = zip(checked.predicted[-1], checked.expected[-1], survey.habits.tolist(), strict=True)
-    for place, (predicted, expected, habits) in enumerate(rows):
-        variance = 0.5 + predicted * (habits[ROUNDING] + 0.2 * estimates[place].error)
+    rows = zip(survey.users, checked.predicted[-1], checked.expected[-1], strict=True)
+    for user, predicted, expected in rows:
+        variance = user.variance(predicted) + 0.2 * predicted * user.estimate.error
         allowed = (8 * variance + 0.005 * predicted) ** 0.5
-        if not -allowed <= expected**0.5 - predicted**0.5 <= 2 * allowed:  # more is a lesser worry
-            users.append(place)
+        change = expected**0.5 - predicted**0.5  # more is a lesser worry
+        if not -allowed <= change <= 2 * allowed or (user.misses and is_hearsay(survey, user)):
+            users.append(user)
     return users
 
 
@@ -59,7 +66,7 @@ def _send(survey: Survey, proposals: Proposals, repeats: int) -> Plan[Samples]:
     beams = proposals.beams
     if repeats > 1:
         beams = np.tile(beams, (min(repeats, survey.spare // len(beams)), 1))
-    return survey.sweep(beams, "check", survey.listed)
+    return survey.sweep(beams, "check", 1, quick="blind" not in proposals.methods)
 
 
 def _with_measurements(survey: Survey, proposals: Proposals, samples: Samples) -> Proposals:
@@ -67,15 +74,20 @@ def _with_measurements(survey: Survey, proposals: Proposals, samples: Samples) -
     amplitudes, kinds, step = samples.amplitudes.tolist(), samples.kinds.tolist(), len(methods)
     measured: list[list[float | None]] = [[] for _ in methods]
     expected: list[list[float]] = [[] for _ in methods]
-    for beam, guesses in enumerate(predicted):
-        for user, guess in enumerate(guesses):
-            snr = measured_snr(amplitudes[user][beam::step], kinds[user][beam::step])
-            if snr is None and kinds[user][beam] != MISSING:  # an upper limit
-                guess = min(guess, max(amplitudes[user][beam] ** 2 - 1, _LEAST_SNR))
-            elif snr is None:
-                guess = min(guess, survey.null_limit(user))
+    for place, user in enumerate(survey.users):
+        noise = noise_in(user)
+        for beam, guesses in enumerate(predicted):
+            snr = measured_snr(amplitudes[place][beam::step], kinds[place][beam::step], noise)
+            guess, kind = guesses[place], kinds[place][beam]
+            if snr is not None:
+                guess = snr
+            elif kind in (FLOORED, CAPPED):
+                limit = max(amplitudes[place][beam] ** 2 - noise, _LEAST_SNR)
+                guess = min(guess, limit) if kind == FLOORED else max(guess, limit)
+            else:
+                guess = min(guess, survey.unheard_snr(place))
             measured[beam].append(snr)
-            expected[beam].append(guess if snr is None else snr)
+            expected[beam].append(guess)
     return Proposals(methods, beams, predicted, measured, expected)
 
 

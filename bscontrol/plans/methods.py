@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from bscontrol.model.readings import Readings
 from bscontrol.plans.paper import plan_subarray
-from bscontrol.plans.plan import Outcome, Plan, Readings, Sweep, Task, TaskError, run
-from bscontrol.plans.round import plan_adaptive
+from bscontrol.plans.plan import Outcome, Plan, Sweep, Task, TaskError, run
+from bscontrol.plans.round import plan_round
 from hw_drivers.array import Array
 from hw_drivers.limits import MAX_GROUP_USERS, MAX_PROBES
 
@@ -34,7 +35,7 @@ def plan(method: str, task: Task) -> Plan[Outcome]:
         )
     if method == "subarray":
         return plan_subarray(task, budget)
-    return plan_adaptive(method, task, budget)
+    return plan_round(method, task, budget)
 
 
 def validate(method: str, task: Task) -> None:

@@ -5,9 +5,9 @@ import time
 import numpy as np
 
 from bscontrol.design.subarray import design_subarray
+from bscontrol.estimation.estimate import Estimate, Paths
 from bscontrol.estimation.gain import gains_from_iq, gains_from_rssi
-from bscontrol.estimation.paths import Estimate, Paths
-from bscontrol.estimation.samples import READ, Kinds, Samples
+from bscontrol.estimation.samples import CAPPED, READ, Kinds, Samples
 from bscontrol.numerics.jit import kernel
 from bscontrol.plans.check import check
 from bscontrol.plans.plan import Outcome, Plan, Sweep, Task, TaskError
@@ -19,6 +19,7 @@ from bscontrol.probing.probes import search_probes
 from hw_drivers.array import Array, Codes, Floats
 
 _SECOND_LOOK = ((1, 8),)  # at the best codeword of a user who might be only noise
+_HEARD = READ, CAPPED
 _CLEAR_SNR = 10.0  # of the sweep's mean power: from here up it is not mostly noise
 _LEAST_SHARE = 0.3  # of that power, which the best path holds if the beams are really narrow
 
@@ -26,8 +27,9 @@ _LEAST_SHARE = 0.3  # of that power, which the best path holds if the beams are 
 def plan_subarray(task: Task, budget: int) -> Plan[Outcome]:
     array = task.array
     beams, probes = search_probes(array, task.response, True, 0)
-    survey = Survey(task, probes, (yield Sweep(beams, task.users, "search")), budget - len(beams))
-    yield from admit(survey, beams, 1, _SECOND_LOOK)
+    readings = yield Sweep(beams, task.users, "search", quick=True)
+    survey = Survey(task, probes, readings, budget - len(beams))
+    yield from admit(survey, beams, 1, _SECOND_LOOK, quick=True)
     if not survey.users:
         return nobody_served(survey)
 
@@ -38,7 +40,7 @@ def plan_subarray(task: Task, budget: int) -> Plan[Outcome]:
     retested = np.unique(tests[:, 1:] if swept.phases is None else tests)
     if len(retested) < survey.spare:
         codebook = dft_codebook(array, task.response)
-        later = yield from survey.sweep(codebook[retested], "neighbours")
+        later = yield from survey.sweep(codebook[retested], "neighbours", quick=True)
         columns = np.searchsorted(retested, tests) + swept.kinds.shape[1]
         if swept.phases is None:
             columns[:, 0] = best
@@ -46,12 +48,12 @@ def plan_subarray(task: Task, budget: int) -> Plan[Outcome]:
         complete = (np.take_along_axis(samples.kinds, columns, axis=1) == READ).all(axis=1)
         gains = np.where(complete, _gains(task, samples, best, columns), gains)
 
-    estimates = single_paths(task, best, gains)
+    for user, estimate in zip(survey.users, single_paths(task, best, gains), strict=True):
+        user.estimate, user.direction = estimate, estimate.paths
     codes = subarray_beam(survey, *directions_of(task, best), gains)
-    proposals = yield from check(
-        survey, propose(array, {"subarray": codes}, channels_of(estimates))
-    )
-    return conclude(survey, estimates, proposals, beams_are_narrow(array, swept, gains))
+    proposals = propose(array, {"subarray": codes}, channels_of(survey.users))
+    checked = yield from check(survey, proposals)
+    return conclude(survey, checked, beams_are_narrow(array, swept, gains))
 
 
 def sweep_gains(task: Task, samples: Samples) -> tuple[Indices, Floats]:
@@ -78,18 +80,16 @@ def single_paths(task: Task, best: Indices, gains: Floats) -> list[Estimate]:
 
 
 def path_estimate(task: Task, across: float, up: float, gain: float) -> Estimate:
-    channel = gain * task.array.steering(across, up)
-    if task.response is not None:
-        channel *= task.response.conj()
     paths = Paths(np.array([[gain, 0.0, across, up]]))
-    return Estimate(channel, paths, float(np.vdot(channel, channel).real), 0.0, 1.0)
+    factor = paths.waves(task.array, task.response)
+    return Estimate(factor, paths, float(np.vdot(factor, factor).real))
 
 
 def subarray_beam(survey: Survey, across: Floats, up: Floats, gains: Floats) -> Codes:
     """Algorithm 2. More directions than elements is a TaskError."""
     task, started = survey.task, time.perf_counter()
     if task.offset_db:
-        gains = gains / np.sqrt(survey.needs)
+        gains = gains / np.sqrt([user.need for user in survey.users])
     try:
         return design_subarray(
             task.array,
@@ -116,7 +116,7 @@ def beams_are_narrow(array: Array, swept: Samples, gains: Floats) -> bool:
 def _gains(task: Task, samples: Samples, best: Indices, columns: Indices) -> Floats:
     """From the tests in `columns` (K, 3 or 5): as IQ where they share a phase, else as RSSI."""
     users = np.arange(len(best))[:, None]
-    amplitudes = samples.amplitudes[users, columns] * (samples.kinds[users, columns] == READ)
+    amplitudes = samples.amplitudes[users, columns] * np.isin(samples.kinds[users, columns], _HEARD)
     gains = gains_from_rssi(task.array, best, amplitudes**2, task.gain_samples, task.response)
     if samples.phases is None:
         return gains
@@ -134,8 +134,8 @@ def _best_tests(
     for user in range(len(best)):
         best[user], peak = 0, 0.0
         for beam in range(len(neighbours)):
-            if kinds[user, beam] == READ and amplitudes[user, beam] > peak:
+            if kinds[user, beam] in _HEARD and amplitudes[user, beam] > peak:
                 best[user], peak = beam, amplitudes[user, beam]
         for test in range(powers.shape[1]):
             beam = neighbours[best[user], test]
-            powers[user, test] = amplitudes[user, beam] ** 2 * (kinds[user, beam] == READ)
+            powers[user, test] = amplitudes[user, beam] ** 2 * (kinds[user, beam] in _HEARD)

@@ -8,8 +8,11 @@ from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
-from bscontrol.estimation.paths import Paths
-from hw_drivers.array import Array, Codes, Complexes, Flags, Floats
+from bscontrol.estimation.estimate import Estimate
+from bscontrol.model.readings import Readings
+from bscontrol.model.receiver import ReceiverModel
+from bscontrol.model.user import Known
+from hw_drivers.array import Array, Codes, Complexes
 
 UserStatus = Literal["served", "silent", "unreachable", "suspect"]
 
@@ -30,6 +33,12 @@ class Task:
     phase_factor_bits: int = 4  # the paper's M; the array's bits if those are fewer
     max_iterations: int = 30  # the paper's I_max
     gain_samples: int = 4000  # the paper's Q
+    known: Mapping[str, Known] = field(default_factory=dict)  # to start from, in place of a sweep
+    speeds: Mapping[str, float] = field(default_factory=dict)  # beamwidths a second, where known
+    beam_ms: float = 0.0  # how long a probe takes
+    deadline_ms: float | None = None  # from the plan's start, as `Readings.elapsed_ms` counts
+    typical: Complexes | None = None  # (M, N): channels like those of an irregular array's users
+    true_angles: bool = True  # False: `response` is known only up to a steering of the array
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,20 +46,7 @@ class Sweep:
     beams: Codes  # (P, N). Never written to again, so a driver may recognise it by identity
     users: tuple[str, ...] | None  # whose reports to wait for; None: anyone's
     purpose: str  # one word for the record, such as "search", "refine" or "check"
-
-
-@dataclass(frozen=True, slots=True)
-class Readings:
-    """What K users measured on the P beams of a sweep. A silent user has a row of NaN."""
-
-    users: tuple[str, ...]  # as in the sweep; if it named none, whoever reported, sorted
-    rssi_dbm: Floats  # (K, P), noise included; NaN where not measured
-    floored: Flags  # (K, P); the true power is the reading or less
-    noise_dbm: Floats  # (K,)
-    iq: Complexes | None = None  # (K, P) in √mW; NaN where there is none
-    coherent_beams: int | None = None  # IQ shares a phase only in each run of this many beams
-    capped: Flags | None = None  # (K, P); the true power is the reading or more
-    samples: Floats | None = None  # (K,): how many each reading averages; NaN if not stated
+    quick: bool = False  # on a small problem, the plan's next step takes about a millisecond
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,8 +59,16 @@ class UserOutcome:
     path_snr_db: float | None = None
     predicted_snr_db: float | None = None
     measured_snr_db: float | None = None  # noise removed; None if the check went unreported
-    channel: Complexes | None = None  # (N,), scaled so that |hᴴf|² is the SNR of programmed f
-    paths: Paths | None = None  # the plane waves that make up the channel, where it fits some
+    estimate: Estimate | None = None  # for a user whom the beam was designed for
+    receiver: ReceiverModel | None = None
+    speed: float | None = None  # beamwidths a second, if the round saw it move or stand still
+    cost_db: float | None = None  # what the group's minimum would gain without this user
+    warning: str | None = None  # why a served user's figures are in doubt
+
+    @property
+    def channel(self) -> Complexes | None:
+        """The strongest part of the estimate (N,), which on a narrow band is all of it."""
+        return None if self.estimate is None else self.estimate.factor[0]
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,14 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from bscontrol.design.bound import snr_bound
+from bscontrol.design.costs import costs_db
 from bscontrol.design.maxmin import design_maxmin
-from bscontrol.estimation.paths import Estimate, Paths
+from bscontrol.design.objective import snrs, stack_factors
+from bscontrol.estimation.estimate import Paths
+from bscontrol.model.user import User
+from bscontrol.plans.fitting import ROUGH
 from bscontrol.plans.plan import Candidate, Outcome, UserOutcome
+from bscontrol.plans.screening import LEAST_SNR, STOPPED, is_hearsay
 from bscontrol.plans.survey import Survey
 from hw_drivers.array import Array, Codes, Complexes
 
-_LEAST_SNR = 1e-30
-_MARGIN = 0.5  # of a channel's relative error; the weakest user, for whom it is dear, gets none
+_TINY_SNR = 1e-30
+_BROKEN_PROMISE = 0.5  # of the predicted amplitude: 6 dB
+_UNCHECKED = (
+    "its readings fit no clear channel, so its SNR may be far below the prediction: check that "
+    "they are in the order of the beams, and take more, on beams with random phases"
+)
 
 
 class Proposals(NamedTuple):
@@ -33,67 +42,57 @@ class Proposals(NamedTuple):
 
 
 def decibels(snr: float) -> float:
-    return 10 * math.log10(snr if snr > _LEAST_SNR else _LEAST_SNR)
+    return 10 * math.log10(snr if snr > _TINY_SNR else _TINY_SNR)
 
 
-def channels_of(estimates: Sequence[Estimate]) -> Complexes:
-    return np.array([estimate.channel for estimate in estimates])
+def channels_of(users: Sequence[User]) -> Complexes:
+    """Their factors (K, r, N)."""
+    return stack_factors([user.estimate.factor for user in users])
 
 
-def design_beam(survey: Survey, estimates: Sequence[Estimate], channels: Complexes) -> Codes:
-    """The max-min beam. A user whose channel is less certain gets a margin."""
+def name_of(users: Sequence[User]) -> str:
+    """What a beam that is designed on these users' estimates is called."""
+    return "blind" if any(user.estimator == "blind" for user in users) else "multipath"
+
+
+def design_beam(survey: Survey, channels: Complexes) -> Codes:
     started = time.perf_counter()
-    weakest = min([estimate.power for estimate in estimates])
-    scales = [
-        need**-0.5 / (1 + _MARGIN * estimate.error**0.5 * (1 - weakest / (estimate.power or 1)))
-        for need, estimate in zip(survey.needs, estimates, strict=True)
-    ]
-    codes = design_maxmin(survey.task.array, channels * np.array(scales, complex)[:, None])
+    codes = design_maxmin(survey.task.array, _over_needs(survey, channels))
     survey.design_seconds += time.perf_counter() - started
     return codes
 
 
 def propose(array: Array, beams: dict[str, Codes], channels: Complexes) -> Proposals:
-    """Each method's beam, with what the channels (K, N) predict for it."""
+    """Each method's beam, with what the channels predict for it."""
     codes = np.array([*beams.values()])
-    signals = np.abs(np.vecdot(array.weights(codes)[:, None], channels))
-    predicted = (signals * signals).tolist()
+    predicted = snrs(array, channels, codes).tolist()
     unmeasured: list[list[float | None]] = [[None] * len(channels) for _ in beams]
     return Proposals([*beams], codes, predicted, unmeasured, predicted)
 
 
-def nobody_served(survey: Survey, geometry_fits: bool = True) -> Outcome:
-    users = tuple(survey.left_out[user] for user in survey.everyone)
-    return Outcome(users, geometry_fits=geometry_fits)
+def nobody_served(survey: Survey) -> Outcome:
+    return Outcome(tuple(survey.left_out[user] for user in survey.everyone))
 
 
-def conclude(
-    survey: Survey, estimates: Sequence[Estimate], proposals: Proposals, geometry_fits: bool
-) -> Outcome:
+def conclude(survey: Survey, proposals: Proposals, geometry_fits: bool) -> Outcome:
     """Serve the beam whose weakest user does best. Of equals, the better predicted."""
     scores = survey.minima(proposals.expected)
     candidates = tuple(map(Candidate, proposals.methods, proposals.beams, map(decibels, scores)))
     *_, best = max(zip(scores, survey.minima(proposals.predicted), range(len(scores)), strict=True))
-    users, array, needs = survey.left_out.copy(), survey.task.array, survey.needs
+    outcomes = survey.left_out.copy()
     predicted, expected = proposals.predicted[best], proposals.expected[best]
-    rows = zip(survey.users, estimates, predicted, proposals.measured[best], strict=True)
-    for user, estimate, prediction, measurement in rows:
-        users[user] = UserOutcome(
-            user,
-            "served",
-            None,
-            *strongest_path(array, estimate.paths),
-            decibels(prediction),
-            None if measurement is None else decibels(measurement),
-            estimate.channel,
-            estimate.paths,
-        )
-    channels = channels_of(estimates)
-    if survey.task.offset_db:
-        channels /= np.sqrt(needs)[:, None]
-    *_, limiting = min(zip(map(truediv, expected, needs), predicted, survey.users, strict=True))
+    channels = _over_needs(survey, channels_of(survey.users))
+    costs = costs_db(survey.task.array, channels, proposals.beams[best]).tolist()
+    rows = zip(survey.users, predicted, proposals.measured[best], expected, costs, strict=True)
+    for row in rows:
+        outcomes[row[0].id] = _outcome(survey, *row, geometry_fits)
+    users = tuple(map(outcomes.__getitem__, survey.everyone))
+    if all(user.status != "served" for user in users):
+        return Outcome(users, geometry_fits=geometry_fits)
+    margins = map(truediv, expected, [user.need for user in survey.users])
+    *_, limiting = min(zip(margins, predicted, [user.id for user in survey.users], strict=True))
     return Outcome(
-        tuple(map(users.__getitem__, survey.everyone)),
+        users,
         candidates[best],
         candidates,
         limiting,
@@ -101,6 +100,50 @@ def conclude(
         geometry_fits,
         survey.design_seconds,
     )
+
+
+def _outcome(
+    survey: Survey,
+    user: User,
+    predicted: float,
+    measured: float | None,
+    expected: float,
+    cost_db: float,
+    geometry_fits: bool,
+) -> UserOutcome:
+    """A user is served only if what it read of the beam bears out what the beam was made for."""
+    if user.misses and is_hearsay(survey, user):
+        return UserOutcome(user.id, *STOPPED)
+    slack = 2 * user.variance(predicted) ** 0.5
+    short = expected**0.5 < _BROKEN_PROMISE * (predicted**0.5 - slack)
+    reason = None
+    if short or (measured is not None and max(measured, expected) < LEAST_SNR):
+        reason = (
+            f"it reads {decibels(expected):.0f} dB on a beam that should give it "
+            f"{decibels(predicted):.0f} dB: train again with auto and more probes, or run "
+            "`bscontrol doctor`"
+        )
+    rough = max(user.estimate.error, user.misfit) > ROUGH
+    trusted = geometry_fits and reason is None and (user.estimate.error <= ROUGH or not user.misfit)
+    return UserOutcome(
+        user.id,
+        "suspect" if reason else "served",
+        reason,
+        *strongest_path(survey.task.array, user.direction if trusted else None),
+        decibels(predicted),
+        None if measured is None else decibels(measured),
+        user.estimate,
+        user.receiver,
+        None,
+        None if math.isnan(cost_db) else cost_db,
+        _UNCHECKED if rough and measured is None and not reason else None,
+    )
+
+
+def _over_needs(survey: Survey, channels: Complexes) -> Complexes:
+    if not survey.task.offset_db:
+        return channels
+    return channels / np.sqrt([user.need for user in survey.users])[:, None, None]
 
 
 def strongest_path(

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from bscontrol.plans.plan import Readings, Sweep, Task
+from bscontrol.model.readings import Readings
+from bscontrol.plans.plan import Sweep, Task
 
 
 @dataclass(frozen=True, slots=True)

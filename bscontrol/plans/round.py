@@ -1,13 +1,13 @@
 """The plan behind `multipath`, `blind` and `auto`.
 
 One shared sweep, an estimate, a design and a check are the whole of a typical round. More probes
-go only to users who are uncertain, whom the model does not fit, or whose check contradicts it.
+go only to users who are uncertain, whom paths do not fit, or whose check contradicts them.
 """
 
-from bscontrol.estimation.samples import ROUNDING
-from bscontrol.plans.aiming import aimed_beams
-from bscontrol.plans.beliefs import Beliefs
+from bscontrol.model.user import User
+from bscontrol.plans.aims import aim_at
 from bscontrol.plans.check import check, contradicted
+from bscontrol.plans.fitting import ESTIMATORS, doubt, geometry_fits, refit
 from bscontrol.plans.paper import directions_of, subarray_beam, sweep_gains
 from bscontrol.plans.plan import Outcome, Plan, Sweep, Task
 from bscontrol.plans.proposals import (
@@ -15,169 +15,144 @@ from bscontrol.plans.proposals import (
     channels_of,
     conclude,
     design_beam,
+    name_of,
     nobody_served,
     propose,
 )
-from bscontrol.plans.quirks import follows_beams, scatter_of
-from bscontrol.plans.screening import admit, vanished
+from bscontrol.plans.repeats import REPEATED, Search, with_repeats
+from bscontrol.plans.screening import admit, too_faint, vanished
 from bscontrol.plans.survey import Survey
-from bscontrol.probing.probes import random_beams, search_probes
+from bscontrol.probing.probes import Probes, search_probes
+from hw_drivers.array import Codes
 
 _RANDOM_BEAMS = 32
-_BLIND_PROBES = 5  # per element
-_CHECK_RESERVE = 3  # probes: one for each candidate
+_CHECK_RESERVE = 2  # probes: one for each candidate
 _MOST_CHECKS = 3
-_AIMED_BEAMS = 26
-_MOST_STEPS = 5
+_FEWEST_AIMED = 12
+_MOST_STEPS = {"multipath": 5, "blind": 14}  # for a user, by the estimator that it ends up with
+_MOST_STALLS = 2
 _WORTH_A_SHARE = 0.4  # a doubt that would not cause a sweep, but joins one
-_REPEATS = 6, 26  # of one beam: to notice scatter, and then to measure it
-_GROWTH = 1.25  # of each further step
 
 
-def plan_adaptive(method: str, task: Task, budget: int) -> Plan[Outcome]:
-    codebook, random, sectors = _first_sweep(method, task.array.elements, budget)
-    beams, probes = search_probes(task.array, task.response, codebook, random, sectors)
-    survey = Survey(task, probes, (yield Sweep(beams, task.users, "search")), budget - len(beams))
-    training = _Training(method, survey, codebook, random)
+def plan_round(method: str, task: Task, budget: int) -> Plan[Outcome]:
+    codebook = method != "multipath" and budget >= task.array.elements + _CHECK_RESERVE
+    beams, probes = _search(task, codebook, budget)
+    quick = method != "blind" and budget - len(beams) > _FEWEST_AIMED + _CHECK_RESERVE
+    readings = yield Sweep(beams, task.users, "search", quick)
+    survey = Survey(task, probes, readings, budget - len(beams))
+    training = _Training(method, survey, beams, codebook)
     # Looking for faint users must leave probes to estimate them with.
     room = survey.spare - training.reserve
-    yield from admit(survey, beams, training.reserve + (room if room < _AIMED_BEAMS else room // 3))
-    if not survey.users:
-        return nobody_served(survey)
+    kept = training.reserve + (room if room < 2 * _FEWEST_AIMED else room // 3)
+    yield from admit(survey, beams, kept, quick=quick)
+    training.estimate(survey.users, quick)
 
-    beliefs = training.beliefs
-    beliefs.update()
-    if survey.listed and (listing := survey.listing()):
-        yield from training.step(listing)  # a short list shows one path, and no sign of others
-    doubted: list[int] = []
-    for checks in range(1, _MOST_CHECKS + 1):
-        yield from training.refine(doubted, distrust_paths=checks == _MOST_CHECKS)
+    # A short list shows one path, and no sign of others.
+    doubted = [user for user in survey.users if user.receiver.listed]
+    for _ in range(_MOST_CHECKS):
+        yield from training.refine(doubted)
         if not survey.users:
-            return nobody_served(survey, beliefs.geometry_fits)
+            return nobody_served(survey)
         checked = yield from check(survey, training.proposals())
-        doubted = contradicted(survey, checked, beliefs.best)
+        doubted = contradicted(survey, checked)
         if not doubted or survey.spare < _CHECK_RESERVE:
             break
-    return conclude(survey, beliefs.best, checked, beliefs.geometry_fits)
+    return conclude(survey, checked, geometry_fits(survey.users))
 
 
-def _first_sweep(method: str, elements: int, budget: int) -> tuple[bool, int, int]:
-    """Whether it has the codebook, and how many random and sector beams."""
-    if method == "blind":
-        return False, min(max(_BLIND_PROBES * elements, _RANDOM_BEAMS), budget - 1), 0
-    usual = max(_RANDOM_BEAMS, elements // 4)
-    room = budget - elements - (2 if method == "auto" else 1)
-    if room >= usual:
-        return True, usual, 0
-    # When probes are short, aimed ones are worth more than random ones.
-    if room >= 0:
-        return True, min(room, max(room // 2, 4)), 0
-    return False, max(budget // 8, 1), budget * 3 // 5
+def _search(task: Task, codebook: bool, budget: int) -> tuple[Codes, Probes]:
+    """The codebook or some sector beams, and then random ones."""
+    elements = task.array.elements
+    if codebook:
+        usual, room = max(_RANDOM_BEAMS, elements // 4), budget - elements - _CHECK_RESERVE
+        # When probes are short, aimed ones are worth more than random ones.
+        random = usual if room >= usual else min(room, max(room // 2, 4))
+        return search_probes(task.array, task.response, True, random)
+    beams = min(max(elements // 2, 32), budget * 3 // 4)
+    sectors = min(beams * 3 // 4, elements)
+    return search_probes(task.array, task.response, sectors == elements, beams - sectors, sectors)
 
 
 class _Training:
-    def __init__(self, method: str, survey: Survey, codebook: bool, random: int) -> None:
-        self.method = method
+    def __init__(self, method: str, survey: Survey, searched: Codes, codebook: bool) -> None:
         self.survey = survey
-        self.beliefs = Beliefs(survey, only_blind=method == "blind")
         self.reserve = min(survey.spare, _CHECK_RESERVE if method == "auto" else 1)
-        self._codebook = codebook
-        self._random = random  # beams of the random sequence that have been sent
+        self._estimators = [*ESTIMATORS] if method == "auto" else [method]
+        self._with_paper = method == "auto" and codebook
+        self._search = Search(searched, 0)
         self._steps = 0
-        self._repeated_at = 0  # how many probes were known when a beam was last repeated
-        self._quiet: set[str] = set()  # users who missed a whole step, and are not waited on again
 
-    def refine(self, doubted: list[int], distrust_paths: bool) -> Plan[None]:
+    def estimate(self, users: list[User], quick: bool) -> None:
+        """After a quick sweep, only the first estimator runs."""
+        refit(self.survey, users, self._estimators[:1] if quick else self._estimators)
+        self.survey.leave_out(too_faint(users))
+
+    def refine(self, doubted: list[User]) -> Plan[None]:
         """Probe until everyone is known well enough, beginning with the `doubted` users."""
-        survey, beliefs = self.survey, self.beliefs
+        survey = self.survey
         if doubted:
-            yield from self._question(doubted)
-        while survey.users:
-            if (beliefs.blind or survey.probed > self._repeated_at) and beliefs.may_scatter():
-                yield from self._measure_scatter()
-                continue
-            failing = not beliefs.geometry_fits or (self._steps > 0 and any(beliefs.misfits))
-            if (distrust_paths or failing) and self._can_go_blind():
-                yield from self._go_blind()
-                continue
-            doubts = beliefs.doubts()
-            heard = [place for place, user in enumerate(survey.users) if user not in self._quiet]
-            settled = all(doubts[place] <= 1 for place in heard)
-            if settled or self._steps >= _MOST_STEPS or survey.spare <= self.reserve:
+            yield from self._step(doubted, question=self._steps > 0 or survey.probed > self._end)
+        while survey.spare > self.reserve:
+            doubts = {user: doubt(user) for user in survey.users if self._may_gain(user)}
+            if max(doubts.values(), default=0) <= 1:
                 break
-            yield from self.step([place for place in heard if doubts[place] > _WORTH_A_SHARE])
+            yield from self._step([user for user in doubts if doubts[user] > _WORTH_A_SHARE])
 
     def proposals(self) -> Proposals:
-        """Each method's beam, predicted on the best estimates. The last is designed on those."""
-        survey, beliefs = self.survey, self.beliefs
-        task, channels = survey.task, channels_of(beliefs.best)
-        beams = {}
-        if self.method == "auto" and self._codebook:
+        """Each method's beam, predicted on the estimates. The last is designed on those."""
+        survey, task = self.survey, self.survey.task
+        channels, beams = channels_of(survey.users), {}
+        if self._with_paper:
             best, gains = sweep_gains(task, survey.samples)
             beams["subarray"] = subarray_beam(survey, *directions_of(task, best), gains)
-        if self.method != "blind":
-            by_paths = channels_of(beliefs.by_paths) if beliefs.blind else channels
-            beams["multipath"] = design_beam(survey, beliefs.by_paths, by_paths)
-        if beliefs.blind:
-            beams["blind"] = design_beam(survey, beliefs.best, channels)
+        beams[name_of(survey.users)] = design_beam(survey, channels)
         return propose(task.array, beams, channels)
 
-    def _measure_scatter(self) -> Plan[None]:
-        """Tell unsteady readings from a wrong model, by repeating a beam that reaches everyone."""
-        survey, best = self.survey, self.beliefs.best
-        self._repeated_at = survey.probed
-        self.beliefs.scatter_tests -= 1
-        beam = design_beam(survey, best, channels_of(best))
-        roundings = list(enumerate(survey.habits[:, ROUNDING].tolist()))
-        repeats = yield from survey.repeat(beam, _REPEATS[0])
-        if any(scatter_of(repeats, *user) for user in roundings):
-            further = min(_REPEATS[1], survey.spare // 5)
-            repeats = repeats.join((yield from survey.repeat(beam, further)))
-        found = {place: scatter_of(repeats, place, rounding) for place, rounding in roundings}
-        found = {place: scatter for place, scatter in found.items() if scatter}
-        real = {p: found[p] for p in found if follows_beams(survey.samples, p, found[p])}
-        if len(real) < len(found):
-            self.beliefs.scatter_tests = 0  # asked often enough, even noise would pass
-        self.beliefs.allow_scatter(real)
+    @property
+    def _end(self) -> int:
+        return self._search.start + len(self._search.beams)
 
-    def _question(self, doubted: list[int]) -> Plan[None]:
-        """Probe users who were not as expected. If old and new readings clash, the user moved."""
-        survey, beliefs, probed = self.survey, self.beliefs, self.survey.probed
-        fitted = {survey.users[place] for place in doubted if not beliefs.misfits[place]}
-        yield from self.step(doubted)
-        if not beliefs.blind and survey.probed - probed >= _AIMED_BEAMS:
-            rows = enumerate(zip(survey.users, beliefs.misfits, strict=True))
-            if moved := [place for place, (user, misfit) in rows if misfit and user in fitted]:
-                beliefs.forget(moved, probed)
+    def _may_gain(self, user: User) -> bool:
+        estimator = self._estimators[-1] if user.misfit else user.estimator
+        return (
+            not user.misses and user.stalls < _MOST_STALLS and self._steps < _MOST_STEPS[estimator]
+        )
 
-    def step(self, targets: list[int]) -> Plan[None]:
+    def _step(self, users: list[User], question: bool = False) -> Plan[None]:
         """Aim a sweep at these users, as far as the budget allows, and estimate them anew."""
-        survey, beliefs, task = self.survey, self.beliefs, self.survey.task
-        usual = max(_AIMED_BEAMS, min(5 * len(targets), 256), task.array.elements * beliefs.blind)
-        count = min(round(usual * _GROWTH**self._steps), survey.spare - self.reserve)
+        survey, room = self.survey, self.survey.spare - self.reserve
+        heavy = any(user.misfit or user.estimate.paths is None for user in users)
+        if heavy:  # where paths fail one user, they may have fitted another by chance
+            users = [user for user in survey.users if not user.misses]
+        testing = [user for user in users if question or self._needs_test(user)]
+        if room < REPEATED + _FEWEST_AIMED:
+            testing = []
+        usual = max(_FEWEST_AIMED, min(4 * len(users), 256), survey.probed // 4)
+        count = min(usual, room - REPEATED * bool(testing))
+        quick = not (heavy or testing) and room - count > 0
         self._steps += 1
         if count > 0:
-            aims = {place: beliefs.best[place] for place in targets}
-            beams = aimed_beams(task.array, [*aims.values()], task.response, count, self._steps)
-            samples = yield from survey.sweep(beams, "refine", 2 * survey.listed)
-            self._quiet.update(survey.users[p] for p in targets if not samples.kinds[p].any())
-            if gone := vanished(samples, {place: aim.power for place, aim in aims.items()}):
-                kept = beliefs.leave_out(gone)
-                targets = [kept.index(place) for place in targets if place not in gone]
-        if targets:
-            beliefs.update(targets)
+            began, beams, moved = survey.probed, aim_at(survey, users, count), []
+            if testing:
+                moved = yield from with_repeats(survey, self._search, testing, beams, self.reserve)
+            else:
+                yield from survey.sweep(beams, "refine", 2, quick)
+            survey.leave_out(vanished(survey, beams, began))
+            if moved := [user for user in moved if user in survey.users]:
+                yield from self._search_again(moved)
+        self.estimate([user for user in users if user in survey.users], quick)
 
-    def _can_go_blind(self) -> bool:
-        room = self.survey.spare - _CHECK_RESERVE
-        unused = self.method == "auto" and not self.beliefs.blind
-        return unused and room >= 0 and self.beliefs.can_go_blind(room)
+    def _needs_test(self, user: User) -> bool:
+        """Whether it matters yet that the receiver may not be as it is taken to be."""
+        estimate, receiver = user.estimate, user.receiver
+        averages = estimate.pedestal > 0.5 > receiver.pedestal
+        odd = user.misfit or estimate.paths is None or averages or self._steps > 1
+        return bool(odd) and not receiver.tested
 
-    def _go_blind(self) -> Plan[None]:
-        """Send enough random beams for the blind estimator, and run it on everyone."""
-        survey, array = self.survey, self.survey.task.array
-        count = min(_BLIND_PROBES * array.elements - survey.probed, survey.spare - _CHECK_RESERVE)
-        if count > 0:
-            beams = random_beams(array, count, self._random)
-            yield from survey.sweep(beams, "blind", 2 * survey.listed)
-        self.beliefs.blind = True
-        self.beliefs.update(range(len(survey.users)))
+    def _search_again(self, users: list[User]) -> Plan[None]:
+        survey = self.survey
+        for user in users:
+            user.estimator = ""
+        if (room := survey.spare - self.reserve) >= _FEWEST_AIMED:
+            self._search = Search(_search(survey.task, False, room)[0], survey.probed)
+            yield from survey.sweep(self._search.beams, "search")

@@ -2,60 +2,100 @@
 
 Under max-min fairness the weakest user takes nearly the whole beam, so mistaking noise for a user
 costs everyone. A user is therefore accepted only on evidence that noise would give once in 10,000
-rounds, allowing for a noise level above the stated one. Doubtful users get further probes: their
-most promising beams again and again, since only a signal is strong on the same beam every time.
+rounds, allowing for a noise level above the stated one. The less its readings vary, the less a
+beam need stand out. Doubtful users get further probes: their most promising beams again and again,
+since only a signal is strong on the same beam every time.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from bscontrol.design.objective import snrs
 from bscontrol.estimation.paths import estimate_paths
-from bscontrol.estimation.samples import FLOORED, MISSING, READ, Kinds, Samples
+from bscontrol.estimation.samples import CAPPED, MISSING, READ, Kinds, Samples
+from bscontrol.model.user import User
 from bscontrol.numerics.jit import kernel
 from bscontrol.plans.plan import Plan, UserStatus
-from bscontrol.plans.survey import Survey
-from bscontrol.probing.codebook import dft_directions
+from bscontrol.plans.repeats import NO_CHANNEL
+from bscontrol.plans.survey import Survey, Verdicts
+from bscontrol.probing.codebook import dft_codebook, dft_directions
 from hw_drivers.array import Array, Codes, Floats
 
-Verdicts = dict[int, tuple[UserStatus, str]]
+Verdict = tuple[UserStatus, str]
 Stages = tuple[tuple[int | None, int], ...]
 
 _FALSE_ALARM = 1e-4
 _FALSE_ALARM_AT_ONE_LOOK = 1e-3
 _NOISE_ALLOWANCE = 10.0  # how far the true noise may be over the stated one
 _NOISE_ALLOWANCE_AT_ONE_LOOK = 3.0
-_FLAT = 0.22, 0.32  # deviation over mean, of few amplitudes and of many; random beams give 0.52
-_UNMISSABLE_SNR = 200.0
+_CAUTION = 3.0  # the variance of noise is taken to be this many times what it seems
+_STEADIEST = 64.0  # samples: beyond that, a receiver's gain and rounding vary more than its noise
+_FLAT_SPAN = 10.0  # of power: readings that span as much are not those of one level
+_UNMISSABLE_SNR = 50.0
 _FAINT_SNR = 3.0  # on the best beam: the weakest user worth looking for
+LEAST_SNR = 0.25  # and worth serving
+_FEWEST_READINGS = 4  # of a user who then stops reporting
 # Each stage probes the most promising beams (None: a codebook's worth) a number of times.
-_STAGES = ((6, 3), (None, 1), (12, 2), (4, 6), (None, 1), (12, 2), (4, 8))
+_STAGES = ((6, 3), (2, 6), (None, 1), (12, 2), (4, 6), (None, 1), (12, 2), (4, 8))
 
-NOT_ABOVE_NOISE = (
-    "not above the noise on any beam: the user is blocked or too far, or noise_dbm is set too high"
+_UNREACHABLE: Verdict = (
+    "unreachable",
+    "not above the noise on any beam: the user is blocked or too far, or noise_dbm is set too high",
 )
-_NO_REPORT = "no report came with a usable reading: check the user's link, and dropped_reports"
-_UNREACHABLE: tuple[UserStatus, str] = "unreachable", NOT_ABOVE_NOISE
+_STUCK: Verdict = (
+    "suspect",
+    "every beam reads the same: the reading is stuck, saturated or not in dBm, or the beams do not "
+    "reach the array; run `bscontrol doctor`",
+)
+_SATURATED: Verdict = (
+    "suspect",
+    "its reports are saturated: every reading is at the receiver's ceiling, so lower its gain",
+)
+STOPPED: Verdict = "silent", "it reported too little, and then no more: it may be a garbled name"
 
 
-def screen(array: Array, samples: Samples) -> tuple[Verdicts, list[int]]:
-    """The users to leave out, by place, and those who might be only noise."""
-    verdicts: Verdicts = {}
+class Summary(NamedTuple):
+    """One user's readings, as powers over the stated noise."""
+
+    read: float  # how many
+    capped: float
+    limits: float  # how many are upper limits
+    least: float
+    peak: float
+    level: float  # of the noise, if all is noise
+    deviation: float  # of the same
+    variation: float  # the amplitudes' deviation over their mean
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the readings vary no more than noise and rounding would make one level vary."""
+        steady = self.variation**2 < min(1 / max(self.level, 1) + 0.02, 0.1)
+        return steady and self.level >= 2 and self.read >= 4 and not self.limits
+
+
+def screen(array: Array, samples: Samples) -> tuple[dict[int, Verdict], list[int]]:
+    """The users to leave out, by place, and those who might be only noise or stuck."""
+    verdicts: dict[int, Verdict] = {}
     doubtful = []
-    probes = samples.kinds.shape[1]
-    for place, summary in enumerate(_summaries(samples)):
-        read, floored, peak, level, variation = summary
-        if not read and not floored:
-            verdicts[place] = "silent", _NO_REPORT
-        elif not read:
+    two_beams = array.elements * array.bits <= 2
+    for place, seen in enumerate(summaries(samples)):
+        if seen.capped and not seen.read:
+            verdicts[place] = _SATURATED
+        elif not seen.read and seen.limits:
             verdicts[place] = "unreachable", "every reading is at the receiver's floor"
-        elif _is_flat(array, probes, read, variation, level):
+        elif not seen.read:
             verdicts[place] = (
-                "suspect",
-                "every beam reads the same: the reading is stuck or not in dBm, or the beams do "
-                "not reach the array; run `bscontrol doctor`",
+                "silent",
+                "no report came with a usable reading: check the user's link, and dropped_reports",
             )
-        elif not _stands_out(peak, read, min(level, _allowance(array)), _FALSE_ALARM):
+        elif seen.is_flat and seen.peak < _FLAT_SPAN * seen.least and not two_beams:
+            if seen.variation < 1e-6 and seen.read >= 8:
+                verdicts[place] = _STUCK
+            else:
+                doubtful.append(place)
+        elif not _stands_out(seen, _allowance(array), _FALSE_ALARM):
             doubtful.append(place)
     return verdicts, doubtful
 
@@ -63,86 +103,141 @@ def screen(array: Array, samples: Samples) -> tuple[Verdicts, list[int]]:
 def screen_at_one_look(survey: Survey) -> Verdicts:
     """The users to leave out when no further probes can be had."""
     verdicts, doubtful = screen(survey.task.array, survey.samples)
-    return verdicts | dict.fromkeys(_unheard(survey, doubtful), _UNREACHABLE)
+    found = {survey.users[place]: verdict for place, verdict in verdicts.items()}
+    return found | _lost(survey, _unheard(survey, [survey.users[place] for place in doubtful]))
 
 
-def admit(survey: Survey, beams: Codes, reserve: int, stages: Stages = _STAGES) -> Plan[None]:
+def admit(
+    survey: Survey, beams: Codes, reserve: int, stages: Stages = _STAGES, quick: bool = False
+) -> Plan[None]:
     """Screen the users after the first sweep, of `beams`, keeping `reserve` probes unspent."""
-    verdicts, doubtful = screen(survey.task.array, survey.samples)
-    if not verdicts and not doubtful:
-        return
-    kept = survey.leave_out(verdicts)
+    verdicts, places = screen(survey.task.array, survey.samples)
+    doubtful = [survey.users[place] for place in places]
+    survey.leave_out({survey.users[place]: verdict for place, verdict in verdicts.items()})
     if doubtful:
-        doubtful = [kept.index(place) for place in doubtful]
-        lost = yield from _seek(survey, beams, doubtful, reserve, stages)
-        survey.leave_out(dict.fromkeys(lost, _UNREACHABLE))
+        lost = yield from _seek(survey, beams, doubtful, reserve, stages, quick)
+        survey.leave_out(_lost(survey, lost))
 
 
-def vanished(samples: Samples, promised: dict[int, float]) -> Verdicts:
-    """Of users with a `promised` SNR on their best beam, those deaf to a sweep aimed at them."""
-    summaries, verdicts = _summaries(samples), Verdicts()
-    for place, snr in promised.items():
-        read, _, peak, _, _ = summaries[place]
-        if snr > _UNMISSABLE_SNR and read >= 8 and not _stands_out(peak, read, 1.0, _FALSE_ALARM):
-            verdicts[place] = "unreachable", "its signal was lost during the round: train again"
+def too_faint(users: list[User]) -> Verdicts:
+    """Those whose estimates no beam would serve."""
+    return {
+        user: ("suspect", NO_CHANNEL) if user.estimate.noise > _NOISE_ALLOWANCE**2 else _UNREACHABLE
+        for user in users
+        if not user.estimate.power > LEAST_SNR and not user.misfit
+    }
+
+
+def vanished(survey: Survey, beams: Codes, began: int) -> Verdicts:
+    """Who has stopped reporting before it was known, or was deaf to the `beams` from `began` on."""
+    verdicts: Verdicts = {}
+    latest = summaries(survey.samples.on(np.arange(began, began + len(beams))))
+    for user, seen in zip(survey.users, latest, strict=True):
+        if user.misses and is_hearsay(survey, user):
+            verdicts[user] = STOPPED
+        elif seen.read >= 8 and seen.level < 2:
+            promised = snrs(survey.task.array, user.estimate.factor[None], beams).mean()
+            if promised > _UNMISSABLE_SNR:
+                verdicts[user] = "unreachable", "its signal was lost during the round: train again"
     return verdicts
 
 
+def is_hearsay(survey: Survey, user: User) -> bool:
+    """Whether too little is known of a user to serve it, unless it reports again."""
+    read = np.count_nonzero(survey.samples.kinds[survey.users.index(user)] == READ)
+    return int(read) < _FEWEST_READINGS or user.misfit > 0.5
+
+
 def _seek(
-    survey: Survey, swept: Codes, doubtful: list[int], reserve: int, stages: Stages
-) -> Plan[list[int]]:
+    survey: Survey, swept: Codes, doubtful: list[User], reserve: int, stages: Stages, quick: bool
+) -> Plan[list[User]]:
     """Probe until each doubtful user stands out on some beam. Returns those who never do."""
     array, samples = survey.task.array, survey.samples
-    pool = np.concatenate([swept, _between_codewords(survey)])
-    levels = np.array([min(row[3], _allowance(array)) for row in _summaries(samples)]).clip(1)
-    energy, looks = np.zeros((2, len(levels), len(pool)))
-    chosen, heard = np.arange(len(swept)), np.zeros(len(levels), np.bool_)
+    pool, seen = _pool(survey, swept), summaries(samples)
+    ceilings = [math.inf if own.is_flat else _allowance(array) for own in seen]
+    levels, steadiness = np.array([*map(_noise_of, seen, ceilings)]).T[:, :, None]
+    energy, squares, looks = np.zeros((3, len(seen), len(pool)))
+    chosen, favourites = np.arange(len(swept)), np.zeros(energy.shape, np.bool_)
+    tries = np.zeros((2, len(seen)))  # the power and the count of the favourites' later readings
     for width, repeats in (*stages, (0, 0)):
-        read = samples.kinds == READ
-        power = samples.amplitudes**2 / levels[:, None]
-        power = np.where(read, power, power.clip(max=1))
-        np.add.at(energy.T, chosen, power.T)
-        np.add.at(looks.T, chosen, (samples.kinds != MISSING).T)
+        read = (samples.kinds == READ) | (samples.kinds == CAPPED)
+        power = samples.amplitudes**2 / levels
+        power = np.where(read, power, power.clip(max=1)) * (samples.kinds != MISSING)
+        for total, more in (energy, power), (squares, power**2), (looks, samples.kinds != MISSING):
+            np.add.at(total.T, chosen, more.T)
         mean = np.maximum(energy / np.maximum(looks, 1), 1)
-        surprise = looks * (mean - 1 - np.log(mean))  # −log of the chance of it in noise, at least
-        heard |= surprise.max(axis=1) > math.log(len(pool) / _FALSE_ALARM)
-        doubtful = [place for place in doubtful if not heard[place]]
-        if not doubtful or not repeats or not read[doubtful].any():
+        # A beam that reads the same each time needs to stand out less.
+        spare = np.maximum(looks - 1, 0).sum(axis=1, keepdims=True)
+        within = ((squares - energy**2 / np.maximum(looks, 1)) / mean**2).sum(axis=1, keepdims=True)
+        repeated = np.minimum(spare / (within + 1e-9), _STEADIEST) / _CAUTION * (spare >= 12)
+        averaged = np.maximum(steadiness, repeated * read.all(axis=1, keepdims=True))
+        surprise = _surprise(mean, looks * averaged).max(axis=1) - math.log(len(pool))
+        heard = surprise > math.log(1 / _FALSE_ALARM)
+        # Without one strong beam, it tells if those that promised most then read well together.
+        tries += (favourites[:, chosen] * np.array([power, samples.kinds != MISSING])).sum(axis=2)
+        together = _surprise(0.9 * tries[0] / np.maximum(tries[1], 1), tries[1] * averaged[:, 0])
+        heard |= together / (1 + tries[1] / len(swept)) > math.log(1 / _FALSE_ALARM)
+        places = [place for place in survey.places(doubtful) if not heard[place]]
+        doubtful = [survey.users[place] for place in places]
+        if not doubtful or not repeats or not read[places].any():
             break
 
         odds = energy * (_FAINT_SNR / (1 + _FAINT_SNR)) - looks * math.log(1 + _FAINT_SNR)
-        ranked = np.argsort(-odds[doubtful], axis=1, kind="stable")[:, : width or array.elements]
+        if width:  # the best so far, which for a steady receiver may be far below the faint SNR
+            odds = np.where(steadiness > 1, (mean - 1) * np.sqrt(looks), odds)
+        ranked = np.argsort(-odds[places], axis=1, kind="stable")[:, : width or array.elements]
+        favourites[:] = False
+        favourites[np.array(places)[:, None], ranked] = bool(width)
         promising = list(dict.fromkeys(ranked.T.ravel().tolist()))[: max(array.elements, 32)]
-        chosen = np.repeat(promising, repeats)[: survey.spare - reserve]
-        if len(chosen) < min(
-            len(promising) * repeats, 8
-        ):  # the budget is spent, so what there is must do
-            return _unheard(survey, doubtful)
-        samples = yield from survey.sweep(pool[chosen], "confirm", 2 * survey.listed)
+        chosen = np.tile(promising, repeats)[: survey.spare - reserve]
+        if len(chosen) < min(len(promising) * repeats, 8):  # the budget is spent
+            if survey.probed == len(swept):
+                return _unheard(survey, doubtful)
+            unsure = surprise < math.log(1 / _FALSE_ALARM_AT_ONE_LOOK)
+            return [survey.users[place] for place in places if unsure[place]]
+        samples = yield from survey.sweep(pool[chosen], "confirm", 2, quick)
     return doubtful
 
 
-def _between_codewords(survey: Survey) -> Codes:
-    """Beams for the directions where the codebook is weakest."""
+def _pool(survey: Survey, swept: Codes) -> Codes:
+    """The swept beams, those for where the codebook is weakest, and the codebook if it is new."""
     array, response = survey.task.array, survey.task.response
     across, up = dft_directions(array)
     waves = array.steering(across + 1 / array.columns, up + 1 / array.rows)
-    return array.quantize(np.angle(waves if response is None else waves * response.conj()))
+    between = array.quantize(np.angle(waves if response is None else waves * response.conj()))
+    codebook = dft_codebook(array, response)
+    is_new = not np.array_equal(swept[: len(codebook)], codebook)
+    return np.concatenate([swept, between, codebook[: len(codebook) * is_new]])
 
 
-def _unheard(survey: Survey, doubtful: list[int]) -> list[int]:
-    """The doubtful users who have neither a beam that stands out, nor paths behind their level."""
-    unheard, summaries = [], _summaries(survey.samples)
-    for place in doubtful:
-        read, _, peak, level, _ = summaries[place]
-        noise = min(level, _allowance(survey.task.array), _NOISE_ALLOWANCE_AT_ONE_LOOK)
-        if _stands_out(peak, read, noise, _FALSE_ALARM_AT_ONE_LOOK):
+def _unheard(survey: Survey, doubtful: list[User]) -> list[User]:
+    """Those who have neither a beam that stands out, nor paths that explain their readings."""
+    allowance = min(_allowance(survey.task.array), _NOISE_ALLOWANCE_AT_ONE_LOOK)
+    unheard = []
+    for user in doubtful:
+        samples = survey.samples_of([user])
+        (seen,) = summaries(samples)
+        varied = seen.peak >= _FLAT_SPAN * seen.least
+        if varied and seen.level > _NOISE_ALLOWANCE:
+            continue
+        if (varied or not seen.is_flat) and _stands_out(seen, allowance, _FALSE_ALARM_AT_ONE_LOOK):
             continue
         # Random beams have no peak to show, but noise cannot be explained by a few paths.
-        samples = survey.samples.of([place])
-        if level < 2 or estimate_paths(survey.probes, samples)[0].noise > 0.6 * level:
-            unheard.append(place)
+        (fit,) = estimate_paths(survey.probes, samples)
+        read = samples.kinds[0] == READ
+        signals = survey.probes.signals(fit.factor[0])[read]
+        amplitudes = samples.amplitudes[0, read]
+        left = amplitudes - np.sqrt(np.abs(signals) ** 2 + fit.pedestal + 0.7 * fit.noise)
+        evidence = seen.read * math.log((amplitudes.var() + 1e-9) / (left.var() + 1e-9))
+        if fit.paths is None or evidence < 15 * (1 + len(fit.paths.table)):
+            unheard.append(user)
     return unheard
+
+
+def _lost(survey: Survey, users: list[User]) -> Verdicts:
+    seen = summaries(survey.samples_of(users)) if users else []
+    verdicts = [_STUCK if own.is_flat else _UNREACHABLE for own in seen]
+    return dict(zip(users, verdicts, strict=True))
 
 
 def _allowance(array: Array) -> float:
@@ -150,46 +245,56 @@ def _allowance(array: Array) -> float:
     return min(_NOISE_ALLOWANCE, array.elements / 2)
 
 
-def _stands_out(peak: float, readings: float, noise: float, false_alarm: float) -> bool:
-    return peak > max(noise, 1.0) * math.log(readings / false_alarm)
+def _noise_of(seen: Summary, most: float) -> tuple[float, float]:
+    """If all is noise: its level, and how many samples a reading surely averages."""
+    samples = min((seen.level / max(seen.deviation, 1e-9)) ** 2, _STEADIEST) / _CAUTION
+    complete = seen.read >= 16 and not seen.limits
+    return max(min(seen.level, most), 1.0), max(samples * complete, 1.0)
 
 
-def _is_flat(array: Array, probes: int, read: float, variation: float, level: float) -> bool:
-    """Whether the amplitudes vary no more than noise and rounding would make one level vary."""
-    if level < 2 or array.elements * array.bits <= 2:  # noise, or an array with only two beams
-        return False
-    complete = read == probes >= (4 if array.bits > 1 else 8)
-    if variation < 1e-6:
-        return complete or read >= 8
-    drift = 0.06 if array.elements >= 8 and read >= 16 else 0.02  # one of few elements can dominate
-    # If it is the weak readings that are missing, the rest vary this much less than all would.
-    narrowing = 1 + math.log(probes / read)
-    flat = (narrowing * variation) ** 2 < min(1 / level + drift, _FLAT[read >= 32] ** 2)
-    return flat and (complete or read >= 16)
+def _surprise(mean: Floats, looks: Floats) -> Floats:
+    """−log of the chance, at least, that so many samples of noise have this mean power."""
+    mean = np.maximum(mean, 1)
+    return np.asarray(looks * (mean - 1 - np.log(mean)))
 
 
-def _summaries(samples: Samples) -> list[list[float]]:
-    summaries = np.empty((len(samples.kinds), 5))
-    _summarise(samples.amplitudes, samples.kinds, summaries)
-    rows: list[list[float]] = summaries.tolist()
-    return rows
+def _stands_out(seen: Summary, most_noise: float, false_alarm: float) -> bool:
+    level, samples = _noise_of(seen, most_noise)
+    peak = max(seen.peak / level, 1.0)
+    surprise = max(peak, samples * (peak - 1 - math.log(peak)))
+    return surprise > math.log((seen.read + seen.capped) / false_alarm)
+
+
+def summaries(samples: Samples) -> list[Summary]:
+    table = np.empty((len(samples.kinds), len(Summary._fields)))
+    _summarise(samples.amplitudes, samples.kinds, table)
+    return [*map(Summary._make, table.tolist())]
 
 
 @kernel
-def _summarise(amplitudes: Floats, kinds: Kinds, summaries: Floats) -> None:
-    """Readings, floored readings, peak power, the noise power if all is noise, and variation."""
+def _summarise(amplitudes: Floats, kinds: Kinds, table: Floats) -> None:
     for user in range(len(kinds)):
-        read = floored = limits = 0
-        peak = total = squares = room = 0.0
+        read = capped = limits = 0
+        least, peak, total, squares, room = np.inf, 0.0, 0.0, 0.0, 0.0
         for probe in range(kinds.shape[1]):
             amplitude, kind = amplitudes[user, probe], kinds[user, probe]
-            if kind == READ:
-                read, peak = read + 1, max(peak, amplitude)
+            if kind == READ or kind == CAPPED:  # noqa: SIM109 - compiles smaller
+                read, capped = read + (kind == READ), capped + (kind == CAPPED)
+                least, peak = min(least, amplitude), max(peak, amplitude)
                 total, squares = total + amplitude, squares + amplitude * amplitude
             elif kind != MISSING:
-                floored, limits, room = floored + (kind == FLOORED), limits + 1, room + amplitude
-        mean = (total - peak + 0.5 * room) / max(read + limits - 1, 1)
-        spread = np.sqrt(max(squares * read / total**2 - 1, 0.0)) if total > 0 else 0.0
-        summaries[user, 0], summaries[user, 1], summaries[user, 2] = read, floored, peak * peak
-        summaries[user, 3] = mean * mean * (4 / np.pi)
-        summaries[user, 4] = 1.0 if limits else spread
+                limits, room = limits + 1, room + amplitude
+        values = read + capped
+        mean = (total - peak + 0.5 * room) / max(values + limits - 1, 1)
+        # Noise of one sample has a power of 4/π times its mean amplitude squared; steady noise, 1.
+        spread = above = 0.0
+        for probe in range(kinds.shape[1]):
+            if kinds[user, probe] == READ:
+                spread += min(abs(amplitudes[user, probe] - mean), max(mean, 1.0))
+                above += min(max(amplitudes[user, probe] ** 2 - mean * mean, 0.0), 2 + 2 * mean**2)
+        roughness = min(spread / max(read, 1) / (0.42 * mean + 1e-30), 1.0)
+        row = table[user]
+        row[0], row[1], row[2], row[3], row[4] = read, capped, limits, least**2, peak**2
+        row[5] = mean * mean * (1 + (4 / np.pi - 1) * (1.0 if limits else roughness**2))
+        row[6] = 2.5 * above / max(read, 1)
+        row[7] = np.sqrt(max(squares * values / total**2 - 1, 0.0)) if total > 0 else 0.0

@@ -1,20 +1,29 @@
 """A round's books: who is still in play, what they have measured, and the probes that are left."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 from operator import truediv
 
 import numpy as np
 
-from bscontrol.estimation.samples import FLOORED, LISTED, MISSING, READ, Samples, read_samples
-from bscontrol.plans.plan import Plan, Readings, Sweep, Task, TaskError, UserOutcome, UserStatus
-from bscontrol.plans.quirks import sensitivities
+from bscontrol.estimation.samples import MISSING, Samples
+from bscontrol.model.limits import learn_receivers
+from bscontrol.model.readings import Readings
+from bscontrol.model.receiver import ReceiverModel, samples_of
+from bscontrol.model.user import User
+from bscontrol.plans.plan import Plan, Sweep, Task, TaskError, UserOutcome, UserStatus
 from bscontrol.probing.probes import Probes
-from hw_drivers.array import Codes, Floats
+from hw_drivers.array import Codes
 from hw_drivers.limits import MAX_GROUP_USERS
+
+Verdicts = dict[User, tuple[UserStatus, str]]
+
+MOST_MISSES = 3  # sweeps in a row, after which a user's way of reporting shapes no more of them
 
 
 class Survey:
-    """Begins with a first sweep. Every per-user sequence here follows the order of `users`."""
+    """Begins with a first sweep. The rows of all samples follow `users`."""
 
     def __init__(self, task: Task, probes: Probes, readings: Readings, spare: int) -> None:
         if len(readings.users) > MAX_GROUP_USERS:
@@ -22,17 +31,21 @@ class Survey:
                 f"{len(readings.users)} users reported, and one beam serves at most "
                 f"{MAX_GROUP_USERS}: name the users, or a group"
             )
+        receivers = learn_receivers(probes, [readings])
         self.task = task
-        self.everyone = self.users = readings.users
+        self.everyone = self.names = readings.users
+        self.users = [
+            User(name, need_of(task, name), receiver)
+            for name, receiver in zip(self.names, receivers, strict=True)
+        ]
         self.left_out: dict[str, UserOutcome] = {}
-        self.needs = [need_of(task, user) for user in self.users]
-        self.probed = self._first = len(probes)
+        self.probed = len(probes)
         self.spare = spare  # probes that may still be sent
         self.design_seconds = 0.0
-        self._probes, self._samples = probes, samples_of(readings)
+        self._sweeps = [readings]
+        self._probes, self._samples = probes, samples_of(readings, receivers)
+        self._read_as = receivers
         self._unjoined: list[tuple[Codes, Samples]] = []  # most rounds never need the check's
-        self._sensitivity: dict[str, float] = {}
-        self._learn_sensitivities()
 
     @property
     def probes(self) -> Probes:
@@ -45,120 +58,99 @@ class Survey:
         return self._samples
 
     @property
-    def habits(self) -> Floats:
-        return self._samples.habits
+    def receivers(self) -> list[ReceiverModel]:
+        return [user.receiver for user in self.users]
 
     @property
     def listed(self) -> int:
         """The fewest beams of a sweep that some user lists, or 0 if all report every beam."""
-        lengths = self.habits[:, LISTED].tolist()
-        return int(min(filter(None, lengths))) if any(lengths) else 0
+        lengths = [user.receiver.listed for user in self.users if user.misses < MOST_MISSES]
+        return min(filter(None, lengths), default=0)
 
-    def listing(self) -> list[int]:
-        """The users who list only their best few beams."""
-        return [place for place, length in enumerate(self.habits[:, LISTED].tolist()) if length]
+    def places(self, users: Iterable[User]) -> list[int]:
+        return [self.users.index(user) for user in users]
 
-    def sweep(self, beams: Codes, purpose: str, piece: int = 0) -> Plan[Samples]:
-        """Probe the users in play, in sweeps of at most `piece` beams if that is given."""
-        if 0 < piece < len(beams):
-            samples = yield from self.sweep(beams[:piece], purpose)
-            for start in range(piece, len(beams), piece):
-                samples = samples.join((yield from self.sweep(beams[start:][:piece], purpose)))
-            return samples
-        self.spare -= len(beams)
-        return self.record(beams, (yield Sweep(beams, self.users, purpose)))
+    def samples_of(self, users: list[User]) -> Samples:
+        return self.samples if users == self.users else self.samples.of(self.places(users))
 
-    def repeat(self, beam: Codes, count: int) -> Plan[Samples]:
-        """Send one beam many times. That says little of the channels, so it is not kept."""
-        self.spare -= count
-        readings = yield Sweep(np.tile(beam, (count, 1)), self.users, "repeat")
-        return samples_of(_of_users(readings, self.users), self.habits)
+    def sweep(
+        self, beams: Codes, purpose: str, lists: int = 0, quick: bool = False
+    ) -> Plan[Samples]:
+        """Probe the users in play. If some list their best beams, a piece is that many `lists`."""
+        samples, start = None, 0
+        while samples is None or start < len(beams):
+            size = lists * self.listed or len(beams)
+            piece = beams if size >= len(beams) and not start else beams[start : start + size]
+            self.spare -= len(piece)
+            later = self.record(piece, (yield Sweep(piece, self.names, purpose, quick)))
+            samples, start = samples.join(later) if samples else later, start + size
+        return samples
 
     def record(self, beams: Codes, readings: Readings) -> Samples:
-        samples = samples_of(_of_users(readings, self.users), self.habits)
-        self._explain_gaps(samples)
+        # One noise level for the whole round, or a report that states another would move a channel.
+        readings, noise_dbm = readings.of(self.names), self._sweeps[0].noise_dbm
+        if readings.noise_dbm.tolist() != noise_dbm.tolist():
+            readings = replace(readings, noise_dbm=noise_dbm)
+        samples = samples_of(readings, self.receivers)
+        for user, heard in zip(self.users, samples.kinds.max(axis=1).tolist(), strict=True):
+            user.misses = 0 if heard else user.misses + 1
         self.probed += len(beams)
+        self._sweeps.append(readings)
         self._unjoined.append((beams, samples))
         return samples
 
-    def leave_out(self, verdicts: dict[int, tuple[UserStatus, str]]) -> list[int]:
-        """Drop users by their place in `users`. Returns the old places of those who stay."""
-        kept = [place for place in range(len(self.users)) if place not in verdicts]
-        if verdicts:
-            for place, (status, reason) in verdicts.items():
-                self.left_out[self.users[place]] = UserOutcome(self.users[place], status, reason)
-            self._samples = self.samples.of(kept)
-            self.users = tuple(self.users[place] for place in kept)
-            self.needs = [self.needs[place] for place in kept]
-        return kept
+    def leave_out(self, verdicts: Verdicts) -> None:
+        if not verdicts:
+            return
+        for user, (status, reason) in verdicts.items():
+            self.left_out[user.id] = UserOutcome(user.id, status, reason)
+        kept = [user for user in self.users if user not in verdicts]
+        self._samples = self.samples_of(kept)
+        self.users, self.names = kept, tuple(user.id for user in kept)
+        self._sweeps = [sweep.of(self.names) for sweep in self._sweeps]
+        self._read_as = self.receivers
+
+    def forget(self, user: User, before: int) -> None:
+        """Do without a user's readings of the first `before` probes."""
+        user.since = before
+        self._mask(self.samples)
 
     def minima(self, snrs: list[list[float]]) -> list[float]:
         """For each beam, the least of its users' linear SNRs (C, K) over their needs."""
-        return [min(map(truediv, row, self.needs)) for row in snrs]
+        needs = [user.need for user in self.users]
+        return [min(map(truediv, row, needs)) for row in snrs]
 
-    def null_limit(self, place: int) -> float:
-        """The most SNR that a missing reading stands for: no limit, unless weak beams go unread."""
-        if self.users[place] in self._sensitivity:
-            return self._sensitivity[self.users[place]] ** 2
-        read = self._samples.kinds[place] == READ
-        first = read[: self._first]
-        if not 0 < 2 * np.count_nonzero(first) < len(first):
-            return math.inf
-        return float(self._samples.amplitudes[place, read].min()) ** 2
-
-    def _learn_sensitivities(self) -> None:
-        if found := sensitivities(self._samples):
-            self._sensitivity |= {self.users[place]: least for place, least in found.items()}
-            self._explain_gaps(self._samples)
-
-    def _explain_gaps(self, samples: Samples) -> None:
-        """What is missing from a user who reports only strong beams is below its sensitivity."""
-        for place, user in enumerate(self.users if self._sensitivity else ()):
-            if user in self._sensitivity and samples.kinds[place].any():
-                gaps = samples.kinds[place] == MISSING
-                samples.amplitudes[place, gaps] = self._sensitivity[user]
-                samples.kinds[place, gaps] = FLOORED
+    def unheard_snr(self, place: int) -> float:
+        """The most SNR that a missing report stands for: no limit, unless weak beams go unread."""
+        over_noise = self.users[place].receiver.sensitivity_dbm - self._sweeps[0].noise_dbm[place]
+        return math.pow(10, over_noise / 10) or math.inf
 
     def _join(self) -> None:
-        if not self._unjoined:
+        """Take in the latest sweeps, and read all anew if a receiver is not as was thought."""
+        if not self._unjoined and self._read_as == self.receivers:
             return
-        array, beams = self.task.array, np.concatenate([beams for beams, _ in self._unjoined])
-        self._probes = self._probes.join(Probes(array, array.weights(beams), self.task.response))
-        for _, samples in self._unjoined:
+        array, later = self.task.array, [samples for _, samples in self._unjoined]
+        if later:
+            weights = array.weights(np.concatenate([beams for beams, _ in self._unjoined]))
+            self._probes = self._probes.join(Probes(array, weights, self.task.response))
+            self._unjoined.clear()
+        receivers = learn_receivers(self._probes, self._sweeps, self.receivers)
+        if receivers != self._read_as:
+            self._samples, *later = [samples_of(sweep, receivers) for sweep in self._sweeps]
+        for samples in later:
             self._samples = self._samples.join(samples)
-        self._unjoined.clear()
-        self._learn_sensitivities()
+        for user, receiver in zip(self.users, receivers, strict=True):
+            user.receiver = receiver
+        self._read_as = receivers
+        self._mask(self._samples)
+
+    def _mask(self, samples: Samples) -> None:
+        for place, user in enumerate(self.users):
+            if user.since:
+                samples.kinds[place, : user.since] = MISSING
+                samples.amplitudes[place, : user.since] = 0.0
 
 
 def need_of(task: Task, user: str) -> float:
     """How many times the others' SNR this user needs."""
     return math.pow(10, task.offset_db[user] / 10) if user in task.offset_db else 1.0
-
-
-def samples_of(readings: Readings, habits: Floats | None = None) -> Samples:
-    """`habits` are those of the same users' first sweep, if this is a later one."""
-    return read_samples(
-        readings.rssi_dbm,
-        readings.floored,
-        readings.noise_dbm,
-        readings.iq,
-        readings.coherent_beams,
-        habits,
-    )
-
-
-def _of_users(readings: Readings, users: tuple[str, ...]) -> Readings:
-    """The rows of these users. One who is absent has missed every beam."""
-    if readings.users == users:
-        return readings
-    row_of = {user: row for row, user in enumerate(readings.users)}
-    rows = [row_of.get(user, -1) for user in users]
-    blank = ((0, 1), (0, 0))
-    return Readings(
-        users,
-        np.pad(readings.rssi_dbm, blank, constant_values=np.nan)[rows],
-        np.pad(readings.floored, blank)[rows],
-        np.append(readings.noise_dbm, 0.0)[rows],
-        None if readings.iq is None else np.pad(readings.iq, blank)[rows],
-        readings.coherent_beams,
-    )

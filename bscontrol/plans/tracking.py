@@ -9,14 +9,17 @@ What a refit cannot explain is a case for a full round.
 
 from copy import copy
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
 from bscontrol.design.maxmin import design_maxmin
 from bscontrol.estimation.follow import Trail, follow, near_probes, start_trail, unknowns
-from bscontrol.estimation.pathfit import NOISE_LIFT
+from bscontrol.estimation.likelihood import NOISE_LIFT
 from bscontrol.estimation.plane_waves import energy
-from bscontrol.estimation.samples import MISSING, READ, Samples, read_samples
+from bscontrol.estimation.samples import MISSING, READ, Samples
+from bscontrol.model.readings import Readings
+from bscontrol.model.receiver import ReceiverModel, samples_of
 from bscontrol.plans.check import measured_snr
 from bscontrol.plans.plan import Outcome, Plan, Task, UserOutcome
 from bscontrol.plans.proposals import decibels, strongest_path
@@ -74,7 +77,12 @@ class _State:
 
     def note_measured(self, samples: Samples) -> None:
         """The samples' first beam is the serving one."""
-        snrs = map(measured_snr, samples.amplitudes[:, :1].tolist(), samples.kinds[:, :1].tolist())
+        snrs = map(
+            measured_snr,
+            samples.amplitudes[:, :1].tolist(),
+            samples.kinds[:, :1].tolist(),
+            repeat(1.0),
+        )
         self.measured_db = [None if snr is None else decibels(snr) for snr in snrs]
 
     def settle_on(self, codes: Codes, predicted: Floats, samples: Samples) -> None:
@@ -111,9 +119,9 @@ class Tracker:
             self._hold_off = min(max(2 * previous._hold_off, _SLOWEST_LOOK), _LONGEST_HOLD_OFF)
 
         trails = [
-            start_trail(array, user.channel, user.paths, task.response)
+            start_trail(array, user.estimate.factor[0], user.estimate.paths, task.response)
             for user in served
-            if user.channel is not None
+            if user.estimate is not None
         ]
         self._trained = energy(_channels(array, trails))
         codes = outcome.chosen.codes if outcome.chosen else np.zeros(array.elements, np.int16)
@@ -258,7 +266,9 @@ def warm_up() -> None:
     """Compile the kernels that tracking adds to those of the methods."""
     array = Array(4, 2)
     trail = start_trail(array, array.steering(0.0), None, None)
-    samples = read_samples(np.ones((1, 4)), np.zeros((1, 4), np.bool_), np.zeros(1))
+    samples = samples_of(
+        Readings(("",), np.ones((1, 4)), np.zeros((1, 4), np.bool_), np.zeros(1)), [ReceiverModel()]
+    )
     follow(array, trail, array.weights(random_beams(array, 4)), samples, 0)
 
 

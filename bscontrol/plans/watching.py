@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bscontrol.estimation.pathfit import NOISE_LIFT
+from bscontrol.estimation.likelihood import NOISE_LIFT
 from bscontrol.estimation.samples import MISSING, READ, Samples
+from bscontrol.model.receiver import ReceiverModel, samples_of
 from bscontrol.plans.plan import Plan, Sweep
-from bscontrol.plans.survey import samples_of
 from hw_drivers.array import Array, Codes, Complexes, Floats
 
 _ROUNDING = 0.033**2  # the relative variance of readings in whole dB
@@ -24,11 +24,11 @@ class Receivers(NamedTuple):
 
     def sweep(self, beams: Codes, users: tuple[str, ...], purpose: str) -> Plan[Samples]:
         # These sweeps are too short to show a receiver's habits, so the usual ones are assumed.
-        habits = np.array([(_ROUNDING + self.jitter, -np.inf, 0.0)] * len(users))
+        habits = [ReceiverModel(scatter=_ROUNDING + self.jitter)] * len(users)
         size = self.piece or len(beams)
-        samples = samples_of((yield Sweep(beams[:size], users, purpose)), habits)
+        samples = samples_of((yield Sweep(beams[:size], users, purpose, True)), habits)
         for start in range(size, len(beams), size):
-            readings = yield Sweep(beams[start:][:size], users, purpose)
+            readings = yield Sweep(beams[start:][:size], users, purpose, True)
             samples = samples.join(samples_of(readings, habits))
         return samples
 

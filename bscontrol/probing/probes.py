@@ -31,15 +31,21 @@ class Probes:
             raise ValueError(f"every probe must have {array.elements} weights")
         self.array = array
         self.response = response
-        self.weights = (weights if response is None else weights * response).astype(np.complex64)
+        self.weights = (weights if response is None else weights * response).astype("c8", "C")
 
     def __len__(self) -> int:
         return len(self.weights)
 
+    def signals(self, channel: Complexes) -> Complexes:
+        """What a channel (N,) of the programmed weights receives on each probe."""
+        if self.response is not None:
+            channel = channel * self.response / (np.abs(self.response) ** 2 + 1e-12)
+        return np.asarray(self.weights @ channel.conj())
+
     def join(self, later: "Probes") -> "Probes":
         joined = Probes(self.array, np.empty((0, self.array.elements), complex), self.response)
         joined.weights = np.concatenate([self.weights, later.weights])
-        joined.compares_phases = self.compares_phases or later.compares_phases
+        joined.broad = self.broad + later.broad
         if "dictionary" in vars(self):
             joined.dictionary = np.concatenate([self.dictionary, later.dictionary], axis=-1)
         return joined
@@ -64,6 +70,12 @@ class Probes:
         return table
 
     @cached_property
+    def distinct(self) -> NDArray[np.intp]:
+        """Where each beam is first sent."""
+        marks = self.weights.view(np.uint32) @ np.arange(1, 4 * self.array.elements, 2) ** 3
+        return np.sort(np.unique(marks, return_index=True)[1])
+
+    @property
     def compares_phases(self) -> bool:
         """Whether amplitudes on these probes tell the relative phases of paths."""
         return self.broad >= 3

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bscontrol.plans.plan import Readings, Sweep, Task
+from bscontrol.model.readings import Readings
+from bscontrol.plans.plan import Sweep, Task
 from bscontrol.plans.recording import Recording
 from hw_drivers.array import Array
 

@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bscontrol.estimation.estimate import Paths
 from bscontrol.estimation.follow import follow, near_probes, start_trail
-from bscontrol.estimation.paths import Paths
 from bscontrol.estimation.plane_waves import beamwidths, energy, split_waves
-from bscontrol.estimation.samples import read_samples
+from bscontrol.model.readings import Readings
+from bscontrol.model.receiver import ReceiverModel, samples_of
 from hw_drivers.array import Array
 
 ARRAYS = [Array(32, 6), Array(64, 6, rows=8)]
@@ -24,7 +25,9 @@ def refit(array, trail, rssi_db):
     """`rssi_db` maps the probes' weights to their readings over the noise."""
     weights = array.weights(near_probes(array, [trail], 20))
     rssi = rssi_db(weights)[None]
-    samples = read_samples(rssi, np.zeros(rssi.shape, bool), np.zeros(1))
+    samples = samples_of(
+        Readings(("",), rssi, np.zeros(rssi.shape, bool), np.zeros(1)), [ReceiverModel()]
+    )
     return follow(array, trail, weights, samples, 0)
 
 

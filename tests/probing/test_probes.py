@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from bscontrol.estimation.pathfit import _interpolate
-from bscontrol.estimation.paths import Estimate, Paths
-from bscontrol.plans.aiming import aimed_beams
+from bscontrol.probing.aiming import aimed_beams, with_slopes
 from bscontrol.probing.probes import Probes, random_beams, search_probes, sector_beams
 from hw_drivers.array import Array
 
@@ -57,10 +56,9 @@ def test_sector_beams_leave_no_direction_dark(array):
 
 def test_aimed_beams_light_every_path_through_a_calibration():
     array, response = Array(64, 6), np.exp(1j * np.arange(64) ** 2)
-    paths = Paths(np.array([[10.0, 0, 0.3, 0], [0, 1.0, -0.52, 0]]))
-    channel = paths.gains @ array.steering(paths.across) * response.conj()
-    beams = aimed_beams(array, [Estimate(channel, paths, 6464, 0.1, 1)], response, 40, seed=1)
     waves = array.steering([0.3, -0.52, 0.8]) * response.conj()
+    parts = with_slopes(array, waves[:2] * [[0.95], [0.3]])
+    beams = aimed_beams(array, [parts], users=1, count=40, seed=1)
     strong, weak, elsewhere = np.mean(np.abs(waves.conj() @ array.weights(beams).T) ** 2, axis=1)
     assert strong > 20
     assert weak > 2

@@ -8,8 +8,9 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
+from bscontrol.model.readings import Readings
 from bscontrol.models import Round, Timing, UserRequest
-from bscontrol.plans.plan import Readings, Sweep, Task
+from bscontrol.plans.plan import Sweep, Task
 from bscontrol.plans.recording import Recording
 from bscontrol.store import schema
 from bscontrol.store import store as store_module

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bscontrol.api.bodies import MAX_PARTS
+from bscontrol.model.readings import Readings
 from bscontrol.models import Beam, GroupRequest, RoundUser
-from bscontrol.plans.plan import Readings, Sweep, Task
+from bscontrol.plans.plan import Sweep, Task
 from bscontrol.plans.recording import Recording
 from bscontrol.store.database import Database, Key, Retention
 from bscontrol.store.store import FILE_NAME

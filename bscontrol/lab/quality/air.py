@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bscontrol.plans.plan import Readings, Sweep
+from bscontrol.model.readings import Readings
+from bscontrol.plans.plan import Sweep
 from hw_drivers.array import Array, Complexes
 from hw_drivers.sim.channels import received
 from hw_drivers.sim.receiver import Measurement, Receiver

@@ -13,15 +13,16 @@ import numpy as np
 
 from bscontrol.design.bound import snr_bound
 from bscontrol.design.maxmin import design_maxmin
-from bscontrol.estimation.samples import read_samples
 from bscontrol.lab.baselines.alter import alter
 from bscontrol.lab.baselines.sdr import sdr_ca, sdr_fd
 from bscontrol.lab.quality.air import Air
 from bscontrol.lab.quality.scenarios import Scenario
+from bscontrol.model.readings import Readings
+from bscontrol.model.receiver import ReceiverModel, samples_of
 from bscontrol.models import Method
 from bscontrol.plans.methods import plan
 from bscontrol.plans.paper import sweep_gains
-from bscontrol.plans.plan import Outcome, Readings, Sweep, Task, run
+from bscontrol.plans.plan import Outcome, Sweep, Task, run
 from hw_drivers.array import Array, Codes, Complexes, Floats
 from hw_drivers.sim.channels import paper_channels, user_snrs
 from hw_drivers.sim.receiver import Receiver
@@ -141,7 +142,7 @@ def _gains(air: Air) -> tuple[Floats, Floats]:
 
     users = run(plan("subarray", task), measure).users
     first = sweeps[0]
-    samples = read_samples(first.rssi_dbm, first.floored, first.noise_dbm, first.iq)
+    samples = samples_of(first, [ReceiverModel()] * len(first.users))
     gains = sweep_gains(task, samples)[1]
     for place, user in enumerate(users):
         if user.path_snr_db is not None:

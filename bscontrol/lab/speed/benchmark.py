@@ -17,17 +17,20 @@ import numpy as np
 from bscontrol.design.bound import snr_bound
 from bscontrol.design.maxmin import design_maxmin
 from bscontrol.design.subarray import design_subarray
-from bscontrol.estimation.blind import estimate_blind
+from bscontrol.estimation.covariance import estimate_covariance
+from bscontrol.estimation.estimate import Estimate
 from bscontrol.estimation.gain import gains_from_rssi
-from bscontrol.estimation.paths import Estimate, estimate_paths
-from bscontrol.estimation.samples import read_samples
+from bscontrol.estimation.paths import estimate_paths
 from bscontrol.lab.baselines.alter import alter, alter_vectorised
 from bscontrol.lab.baselines.sdr import SDR_CA_MAX_ELEMENTS, sdr_ca
 from bscontrol.lab.extras import installed
 from bscontrol.lab.quality.air import Air
 from bscontrol.lab.quality.evaluation import Tick, gap_db
 from bscontrol.lab.quality.scenarios import paper_scenario
-from bscontrol.plans.plan import Readings, Sweep
+from bscontrol.model.limits import learn_receivers
+from bscontrol.model.readings import Readings
+from bscontrol.model.receiver import samples_of
+from bscontrol.plans.plan import Sweep
 from bscontrol.probing.codebook import Indices, best_codewords, dft_directions, dft_neighbours
 from bscontrol.probing.probes import Probes, search_probes
 from hw_drivers.array import Array, Codes, Complexes, Floats
@@ -146,7 +149,7 @@ def _calls(
     if blind:
         beams, probes = search_probes(array, None, False, 5 * array.elements)
         readings = air(Sweep(beams, air.users, "search"))
-        calls[BLIND] = partial(_estimate, estimate_blind, probes, readings)
+        calls[BLIND] = partial(_estimate, estimate_covariance, probes, readings)
     if array.elements <= SDR_CA_MAX_ELEMENTS and installed("cvxpy"):
         calls[SDR_CA] = partial(sdr_ca, array, channels, rng)
     return calls
@@ -161,9 +164,9 @@ def _algorithm_1(array: Array, readings: Readings) -> tuple[Indices, Floats]:
 def _estimate(
     estimator: Callable[..., list[Estimate]], probes: Probes, readings: Readings
 ) -> list[Estimate]:
-    return estimator(probes, read_samples(readings.rssi_dbm, readings.floored, readings.noise_dbm))
+    return estimator(probes, samples_of(readings, learn_receivers(probes, [readings])))
 
 
 def _estimate_and_design(probes: Probes, readings: Readings) -> Codes:
     estimates = _estimate(estimate_paths, probes, readings)
-    return design_maxmin(probes.array, np.array([estimate.channel for estimate in estimates]))
+    return design_maxmin(probes.array, np.array([estimate.factor for estimate in estimates]))

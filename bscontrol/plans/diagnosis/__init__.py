@@ -7,17 +7,17 @@ those are listed as skipped.
 from dataclasses import replace
 
 from bscontrol.models import Finding, Reference
-from bscontrol.plans.diagnosis.feed import check_gaps, check_reports, check_units
+from bscontrol.plans.diagnosis.feed import check_ceiling, check_gaps, check_reports, check_units
 from bscontrol.plans.diagnosis.geometry import check_geometry
 from bscontrol.plans.diagnosis.noise import check_noise
 from bscontrol.plans.diagnosis.timing import check_timing
 from bscontrol.plans.diagnosis.wording import skipped
-from bscontrol.plans.plan import Plan, Readings, Sweep, Task
+from bscontrol.plans.plan import Plan, Sweep, Task
 from bscontrol.plans.survey import Survey
 from bscontrol.probing.probes import search_probes
 from hw_drivers.limits import MAX_PROBES
 
-CHECKS = ("reports", "gaps", "units", "sweep", "lag", "noise", "direction", "offsets")
+CHECKS = ("reports", "gaps", "units", "ceiling", "sweep", "lag", "noise", "direction", "offsets")
 
 _RANDOM_BEAMS = 32
 
@@ -37,13 +37,16 @@ def _examine(task: Task, reference: Reference | None, found: list[Finding]) -> P
     readings = yield Sweep(beams, task.users, "search")
     found.append(check_reports(readings, reference))
     survey = Survey(task, probes, readings, MAX_PROBES - len(beams))
-    survey.leave_out(
-        {place: ("silent", "") for place, row in enumerate(survey.samples.kinds) if not row.any()}
-    )
+    rows = zip(survey.users, survey.samples.kinds, strict=True)
+    survey.leave_out({user: ("silent", "") for user, kinds in rows if not kinds.any()})
     if not survey.users:
         return
     found.append(units := check_units(readings))
     if units.status == "problem":
+        return
+
+    found.append(ceiling := check_ceiling(survey))
+    if ceiling.status == "problem":
         return
 
     search = survey.samples
@@ -55,9 +58,9 @@ def _examine(task: Task, reference: Reference | None, found: list[Finding]) -> P
     if reference is None:
         hint = "Needs a user at a known angle, as in --user ue-1@25."
         found += [skipped("direction", hint), skipped("offsets", hint)]
-    elif reference.id in [survey.users[place] for place in sound]:
+    elif reference.id in [survey.names[place] for place in sound]:
         alone = replace(task, users=(reference.id,), max_probes=survey.spare)
-        found += yield from _awaiting(survey.users, check_geometry(alone, reference))
+        found += yield from _awaiting(survey.names, check_geometry(alone, reference))
 
 
 def _awaiting(everyone: tuple[str, ...], plan: Plan[list[Finding]]) -> Plan[list[Finding]]:
@@ -66,17 +69,7 @@ def _awaiting(everyone: tuple[str, ...], plan: Plan[list[Finding]]) -> Plan[list
         sweep = next(plan)
         while True:
             heard = yield replace(sweep, users=everyone)
-            rows = [everyone.index(user) for user in sweep.users or ()]
-            sweep = plan.send(
-                Readings(
-                    sweep.users or (),
-                    heard.rssi_dbm[rows],
-                    heard.floored[rows],
-                    heard.noise_dbm[rows],
-                    None if heard.iq is None else heard.iq[rows],
-                    heard.coherent_beams,
-                )
-            )
+            sweep = plan.send(heard.of(sweep.users or ()))
     except StopIteration as end:
         findings: list[Finding] = end.value
         return findings

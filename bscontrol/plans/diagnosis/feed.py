@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from bscontrol.estimation.samples import MISSING
+from bscontrol.estimation.samples import CAPPED, MISSING
+from bscontrol.model.readings import Readings
 from bscontrol.models import Finding, Reference
 from bscontrol.plans.diagnosis.wording import ok, problem, some
-from bscontrol.plans.plan import Readings
 from bscontrol.plans.survey import Survey
 
 _TOLERABLE_GAPS = 0.02
+_PILE = 7  # fewer equal maxima come by chance
 _MOST_OVER_NOISE_DB = 60.0  # for a user's weakest beam
 _MOST_UNDER_NOISE_DB = 20.0  # for its strongest
 _LINEAR_BELOW = 0.5  # a power in mW or W, read as dBm, is just over 0 on every beam
@@ -57,10 +58,22 @@ def check_units(readings: Readings) -> Finding:
     return ok("units", "The readings are plausible as dBm.")
 
 
+def check_ceiling(survey: Survey) -> Finding:
+    rows = zip(survey.names, survey.samples.kinds == CAPPED, strict=True)
+    if clipped := [user for user, capped in rows if capped.sum() >= _PILE]:
+        return problem(
+            "ceiling",
+            f"The readings of {some(clipped)} pile up at a ceiling: the receiver saturates.",
+            "Lower the receiver's gain, or add attenuation. Until then, rounds take such a reading "
+            "as a lower limit, and cannot measure their beams.",
+        )
+    return ok("ceiling", "No readings pile up at a ceiling.")
+
+
 def check_gaps(survey: Survey) -> Finding:
     """Over every sweep so far. Beams left out of a list of the best few are no gaps."""
     shares = (survey.samples.kinds == MISSING).mean(axis=1)
-    lossy = [survey.users[place] for place in np.flatnonzero(shares > _TOLERABLE_GAPS)]
+    lossy = [survey.names[place] for place in np.flatnonzero(shares > _TOLERABLE_GAPS)]
     if lossy:
         return problem(
             "gaps",

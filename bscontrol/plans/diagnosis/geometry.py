@@ -43,12 +43,12 @@ def check_geometry(task: Task, reference: Reference) -> Plan[list[Finding]]:
     """The findings `direction` and `offsets`. The task names the reference alone."""
     array, response = task.array, task.response
     budget = min(max(_MOST_PROBES * array.elements, 256), task.max_probes or 0)
-    survey, estimates = yield from recover_channels(replace(task, max_probes=budget), _GOOD_ERROR)
-    if not estimates:
+    survey = yield from recover_channels(replace(task, max_probes=budget), _GOOD_ERROR)
+    if not survey.users:
         cause = f"{reference.id} cannot show it: {survey.left_out[reference.id].reason}."
         return [skipped("direction", cause), skipped("offsets", cause)]
 
-    channel, error = estimates[0].channel, estimates[0].error
+    channel, error = survey.users[0].estimate.factor[0], survey.users[0].estimate.error
     # With 1 bit, a channel and its conjugate read the same.
     options = [channel, channel.conj()] if array.bits == 1 else [channel]
     most = min(max(array.elements // 8, 2), array.elements // 2, 4)

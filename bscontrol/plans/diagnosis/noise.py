@@ -7,7 +7,7 @@ scatter. There a small change of the beam shows how much is signal, since it bea
 
 import numpy as np
 
-from bscontrol.estimation.samples import LISTED, MISSING, READ, Samples
+from bscontrol.estimation.samples import MISSING, READ, Samples
 from bscontrol.models import Finding
 from bscontrol.plans.diagnosis.wording import ok, problem, skipped, some
 from bscontrol.plans.plan import Plan
@@ -26,7 +26,7 @@ _GAIN_SCATTER = 0.04  # up to here it may be rounding, or a drifting gain
 def check_noise(survey: Survey, swept: Codes, search: Samples, places: list[int]) -> Plan[Finding]:
     """`search` has the readings of the `swept` beams, and `places` the users to examine."""
     array = survey.task.array
-    places = [place for place in places if not search.habits[place, LISTED]][:_MOST_USERS]
+    places = [place for place in places if not survey.users[place].receiver.listed][:_MOST_USERS]
     if not places:
         return skipped("noise", "Reports of only the best beams do not show the noise.")
     fine = array.bits > 1 and array.elements >= 8  # else no change of a beam is a small one
@@ -39,7 +39,7 @@ def check_noise(survey: Survey, swept: Codes, search: Samples, places: list[int]
         element = float(np.mean(levels[np.isfinite(levels)] ** 2)) / array.elements
         ratio = _noise_ratio(amplitudes[:_REPEATS], amplitudes[_REPEATS:], element * fine)
         if ratio != 1:
-            user, error_db = survey.users[place], 10 * np.log10(ratio)
+            user, error_db = survey.names[place], 10 * np.log10(ratio)
             return problem(
                 "noise",
                 f"The noise floor of {user} is about {abs(error_db):.0f} dB "
@@ -49,7 +49,7 @@ def check_noise(survey: Survey, swept: Codes, search: Samples, places: list[int]
                 + " If the receiver reports nothing below some level, set floor_dbm."
                 * (ratio > 1),
             )
-    users = some([survey.users[place] for place in places])
+    users = some([survey.names[place] for place in places])
     return ok("noise", f"The quietest beams of {users} agree with noise_dbm.")
 
 

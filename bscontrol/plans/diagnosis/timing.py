@@ -38,7 +38,7 @@ def check_timing(
     survey: Survey, swept: Codes, reference: Reference | None
 ) -> Plan[tuple[list[Finding], list[int]]]:
     """The findings `sweep` and `lag`, and the users whose readings are sound, by place."""
-    search, users = survey.samples, survey.users
+    search, users = survey.samples, survey.names
     verdicts, doubtful = screen(survey.task.array, search)
     clearest = sorted(
         range(len(users)),
@@ -48,7 +48,7 @@ def check_timing(
     peaks = search.amplitudes[clearest[:4]].argmax(axis=1)
     chosen = np.array([*peaks, peaks[0] - 1, peaks[0] - 2, *range(-_BEAMS, 0)][:_BEAMS])
     order = np.random.default_rng(0).permutation(_BEAMS * _REPEATS) % _BEAMS
-    samples = yield from survey.sweep(swept[chosen[order]], "repeat", survey.listed)
+    samples = yield from survey.sweep(swept[chosen[order]], "repeat", lists=1)
 
     timings, flat, faint = {}, [], []
     for place, (amplitudes, kinds) in enumerate(

@@ -1,0 +1,53 @@
+"""Where a user's power is likely to lie, before its channel is fitted.
+
+On any array the codebook is an orthonormal basis, so a user's readings of it are the sizes of the
+channel's own coordinates. Other probes count as far as they resemble a codeword. If the array's
+users are known to share a covariance, its eigenvectors are the better basis.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bscontrol.estimation.samples import MISSING, POWER_SHARES, Samples
+from bscontrol.probing.codebook import dft_directions, dft_neighbours
+from bscontrol.probing.probes import Probes
+from hw_drivers.array import Array, Complexes, Floats
+
+_SPILL = 0.3  # of a codeword's power goes to its neighbours, since a reading may be in a fade
+_EVERYWHERE = 0.1  # of the power is expected in any direction
+
+
+class Prior(NamedTuple):
+    """Each user's channel is x @ basis, with independent coordinates x."""
+
+    basis: Complexes  # (N, N)
+    variances: Floats  # (K, N)
+    signals: NDArray[np.complex64]  # (N, P): what each row of the basis gives on each probe
+
+
+def prior_of(probes: Probes, samples: Samples) -> Prior:
+    basis = _codewords(probes.array)
+    signals = basis.astype(np.complex64) @ probes.weights.conj().T
+    gains = signals.real**2 + signals.imag**2
+    present = samples.kinds != MISSING
+    powers = samples.amplitudes**2 * POWER_SHARES[samples.kinds]
+    powers = np.maximum(powers - samples.noises[:, :2].sum(axis=1, keepdims=True), 0) + 1e-9
+    powers *= present
+
+    likeness = (gains / gains.sum(axis=0)).T ** 3
+    shape = (powers @ likeness + 1e-30) / (present @ likeness + 1e-20)
+    around = shape[:, dft_neighbours(probes.array)[:, 1:]].mean(axis=2)
+    shape += _SPILL * (around - shape)
+    shape += _EVERYWHERE * (shape.mean(axis=1, keepdims=True) - shape)
+    level = (powers.sum(axis=1) + 1e-30) / (((shape @ gains) * present).sum(axis=1) + 1e-20)
+    if probes.response is not None:
+        basis = basis * probes.response.conj()
+    return Prior(basis, shape * level[:, None], signals)
+
+
+@lru_cache(maxsize=4)
+def _codewords(array: Array) -> Complexes:
+    return np.asarray(array.steering(*dft_directions(array)) / np.sqrt(array.elements))

@@ -1,0 +1,37 @@
+"""One user: as a plan knows it, and as a cell remembers it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bscontrol.estimation.estimate import Estimate, Paths
+from bscontrol.model.receiver import ReceiverModel
+
+UNKNOWN = Estimate(np.zeros((1, 0), np.complex128), None, 0.0, error=1.0)
+
+
+@dataclass(frozen=True, slots=True)
+class Known:
+    """What a round may start from. The estimate's paths are of the task's `response`."""
+
+    estimate: Estimate
+    receiver: ReceiverModel
+    age_ms: float = 0.0  # since readings last bore the estimate out
+
+
+@dataclass(slots=True, eq=False)
+class User:
+    id: str
+    need: float  # how many times the others' SNR it needs
+    receiver: ReceiverModel
+    estimate: Estimate = UNKNOWN
+    estimator: str = ""  # the name of the one whose estimate is believed
+    misfit: float = 0.0  # the share of the channel that its estimator cannot describe, if notable
+    direction: Paths | None = None  # its strongest path, if one stands out
+    misses: int = 0  # sweeps in a row that it has not reported
+    stalls: int = 0  # fits, of ample readings, that were no better than the one before
+    since: int = 0  # its readings of earlier probes are out of date
+
+    def variance(self, snr: float) -> float:
+        """Of an amplitude at this SNR. A fit can show less noise than the receiver is known for."""
+        return min(self.receiver.noise, self.estimate.noise) / 2 + self.receiver.scatter * (snr + 1)

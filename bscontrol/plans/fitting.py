@@ -1,0 +1,93 @@
+"""Each user's channel by the first estimator that fits it, and how much doubt is left."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bscontrol.estimation.covariance import estimate_covariance
+from bscontrol.estimation.estimate import Estimate, Estimator, Paths
+from bscontrol.estimation.paths import estimate_paths
+from bscontrol.estimation.plane_waves import energy, strongest_wave
+from bscontrol.model.user import User
+from bscontrol.plans.plan import Task
+from bscontrol.plans.survey import Survey
+
+# By the method that uses one alone. `auto` tries them in this order.
+ESTIMATORS: dict[str, Estimator] = {"multipath": estimate_paths, "blind": estimate_covariance}
+
+_TOLERATED_ERROR = 0.036  # of a channel's power
+_CHANCE = 10.0  # over the root of the probes: how far a noise may seem over the receiver's own
+_MISFIT = 0.03  # of a channel's power
+_AMPLE = 4  # probes for each element
+ROUGH = 0.25  # an error from which an estimate is little to go on
+
+
+def refit(survey: Survey, users: list[User], estimators: Sequence[str]) -> None:
+    """Estimate these users anew. One whom an estimator does not fit is tried on the next."""
+    rejected: list[User] = []
+    for name in estimators:
+        due = [user for user in users if (user.estimator or estimators[0]) == name] + rejected
+        if not due:
+            continue
+        start = [user.estimate for user in due]
+        estimates = ESTIMATORS[name](survey.probes, survey.samples_of(due), start)
+        for user, estimate in zip(due, estimates, strict=True):
+            if user not in rejected or estimate.error <= max(user.misfit, user.estimate.error):
+                _believe(survey, user, name, estimate)
+        users = [user for user in users if user not in due]
+        if not geometry_fits(survey.users):  # then paths that seem to fit do so by chance
+            for user in survey.users:
+                user.misfit = float(user.estimate.paths is not None)
+        rejected = [user for user in due if user.misfit]
+
+
+def doubt(user: User) -> float:
+    """A user's relative error over what is tolerated."""
+    return (user.estimate.error + user.misfit) / _TOLERATED_ERROR
+
+
+def geometry_fits(users: Sequence[User]) -> bool:
+    """False if more users are one vector with no direction than have a direction.
+
+    A user of high rank tells nothing, since it has no one direction on any array.
+    """
+    clear = [user for user in users if user.misfit or user.estimate.error < ROUGH]
+    against = sum(user.direction is None and len(user.estimate.factor) == 1 for user in clear)
+    return against <= sum(user.direction is not None for user in clear)
+
+
+def _believe(survey: Survey, user: User, name: str, estimate: Estimate) -> None:
+    ample = estimate.probes - user.since > _AMPLE * survey.task.array.elements
+    user.stalls += ample and name == user.estimator and estimate.error > user.estimate.error
+    user.estimator, user.estimate, user.misfit = name, estimate, 0.0
+    paths, probes = estimate.paths, survey.probes
+    if paths is None:
+        user.direction = _dominant_path(survey.task, estimate, 0.0)
+        return
+    own = user.receiver.noise
+    lacking = (estimate.noise - own) * probes.array.elements
+    if (
+        estimate.noise < own * (1 + _CHANCE / len(probes) ** 0.5)
+        or lacking < _MISFIT * estimate.power
+    ):
+        lacking = 0.0
+    user.direction = paths
+    # Enough paths can mimic any channel, so a good fit alone does not bear them out.
+    if lacking or len(paths.table) >= 4:
+        user.direction = paths if _dominant_path(survey.task, estimate, lacking) else None
+    if user.direction is None:
+        user.misfit = 1.0
+    elif probes.compares_phases:
+        user.misfit = lacking / (estimate.power + lacking + 1e-30)
+
+
+def _dominant_path(task: Task, estimate: Estimate, lacking: float) -> Paths | None:
+    """The strongest plane wave, unless it stands out little more than a random vector's would."""
+    array, elements = task.array, task.array.elements
+    seen = np.ones(elements, np.complex128) if task.response is None else task.response.conj()
+    direction, part = strongest_wave(array, estimate.factor[0], seen)
+    chance = min(2 * (math.log(elements) + 1.5) / elements, 0.55) if elements >= 8 else 0.0
+    if not energy(part) > chance * (estimate.power + lacking):
+        return None
+    return Paths(np.array([[math.sqrt(energy(part) / energy(seen)), 0.0, *direction]]))
