@@ -3,7 +3,7 @@
 One user stands and the other walks past. After `pip install sionna-rt`:
 
     python examples/sionna_twin.py street.npy
-    bscontrol bridge sim --channels street.npy --rows 4 --snapshot-ms 250
+    bscontrol bridge sim --channels street.npy --rows 4 --samples 64 --snapshot-ms 250
 
 The controller's cell needs `rows = 4` too.
 """

@@ -37,7 +37,7 @@ def playing(tmp_path_factory):
     @contextmanager
     def play(*flags):
         file = ("--channels", folder / "street.npy", "--rows", street.ROWS, "--snr-db", SNR_DB)
-        with bridge(*ends, *file, *flags):
+        with bridge(*ends, *file, "--samples", 64, *flags):
             running.wait_until_ready()
             yield running.http
         eventually(lambda: not running.http.get(CELL).json()["link"]["up"])
@@ -76,7 +76,8 @@ def test_a_round_finds_both_users_and_serves_them(playing, responses, step):
         done = http.post(f"{CELL}/rounds", json={"users": USERS}).json()
     assert done["status"] == "ok"
     true_db = snr_db(responses[step], done["beam"])
-    assert true_db.min() > fair_share_db(responses[step]) - 1.5  # phases alone cost 0.9 dB
+    assert true_db.min() > fair_share_db(responses[step]) - 1.5
+    assert done["min_snr_db"] == pytest.approx(true_db.min(), abs=1)
     places = street.STANDING, street.WALKING[step]
     for user, place, user_db in zip(done["users"], places, true_db, strict=True):
         assert [user["angle_deg"], user["elevation_deg"]] == pytest.approx(sight_deg(place), abs=2)
