@@ -186,3 +186,9 @@ async def test_a_stated_noise_holds_for_handsets_even_if_it_is_the_default(board
             await cell.put_user(user, UserRequest(**stated["user"]))
         done = await cell.train(BOTH)
     assert done.min_snr_db == pytest.approx(-60 - 36 + board.true_snr_db() + 90, abs=2)
+
+
+async def test_a_near_handsets_best_beams_are_not_taken_for_other_units(board):
+    as_handsets(board, -45)
+    async with cell_on(board) as cell:
+        assert "units" not in await problems(cell)

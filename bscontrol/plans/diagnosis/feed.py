@@ -11,6 +11,7 @@ from bscontrol.plans.survey import Survey
 _TOLERABLE_GAPS = 0.02
 _PILE = 7  # fewer equal maxima come by chance
 _MOST_OVER_NOISE_DB = 60.0  # for a user's weakest beam
+_TOP_RSRP_DBM = -44.0  # a handset lists only its best beams, so all may be this strong
 _MOST_UNDER_NOISE_DB = 20.0  # for its strongest
 _LINEAR_BELOW = 0.5  # a power in mW or W, read as dBm, is just over 0 on every beam
 
@@ -49,7 +50,8 @@ def check_units(readings: Readings) -> Finding:
                 f"{user} reads {low:.2g} to {high:.2g}, which looks like linear power, not dBm."
             )
             return problem("units", detail, remedy)
-        if low > noise + _MOST_OVER_NOISE_DB or high < noise - _MOST_UNDER_NOISE_DB:
+        too_strong = low > max(noise + _MOST_OVER_NOISE_DB, _TOP_RSRP_DBM)
+        if too_strong or high < noise - _MOST_UNDER_NOISE_DB:
             detail = (
                 f"{user} reads {low:.0f} to {high:.0f}, which cannot be dBm over a noise floor "
                 f"of {noise:.0f} dBm."
