@@ -61,6 +61,15 @@ _RecordedPair = Annotated[
     list[Annotated[float, Field(ge=-1e13, le=1e13)]],
     Field(min_length=2, max_length=2, description="[re, im]"),
 ]
+_Amount = Annotated[float, Field(ge=0, le=1e60)]
+_Level = Annotated[float, Field(ge=-1000, le=1000)]
+_Part = Annotated[float, Field(ge=-1e30, le=1e30)]
+_RecordedVector = Annotated[
+    list[Annotated[list[_Part], Field(min_length=2, max_length=2)]], _up_to(limits.MAX_ELEMENTS)
+]
+_RecordedPath = Annotated[
+    list[_Part], Field(min_length=4, max_length=4, description="[re, im, across, up]")
+]
 _Probes = Annotated[int, Field(ge=1, le=limits.MAX_PROBES)]
 
 
@@ -125,6 +134,14 @@ class RoundRequest(Request):
     method: Method | None = Field(None, description="Default: the group's method, or `auto`.")
     max_probes: _Probes | None = None
     apply: bool = Field(True, description="If false, the previous beam stays on the array.")
+    reuse: bool = Field(
+        False,
+        description="Start from what is known of these users, and probe only for what is missing.",
+        exclude_if=lambda reuse: not reuse,
+    )
+    deadline_ms: Annotated[float, Field(gt=0, le=3_600_000)] | None = _if_any(
+        "Serve the best beam known by then. The wait for the array counts."
+    )
 
     model_config = _examples({}, {"users": ["ue-1", "ue-2"], "method": "subarray", "apply": False})
 
@@ -205,6 +222,39 @@ class RecordedSweep(BaseModel):
     )
     coherent_beams: _Probes | None = None
     reports: list[RecordedReport] = _up_to(limits.MAX_GROUP_USERS)
+    elapsed_ms: _Amount | None = _if_any("When its readings were in, if there was a deadline.")
+
+
+class RecordedReceiver(BaseModel):
+    """Powers are over the stated noise. A limit that is absent does not apply."""
+
+    pedestal: _Amount
+    noise: _Amount
+    scatter: _Amount
+    floor_dbm: _Level | None = _if_any("This reading means this or less.")
+    ceiling_dbm: _Level | None = _if_any("This reading means this or more.")
+    sensitivity_dbm: _Level | None = _if_any("Weaker beams go unreported.")
+    stray_dbm: _Level | None = _if_any("Stronger readings are not believed.")
+    noise_free: bool
+    listed: int = Field(ge=0, le=limits.MAX_PROBES)
+    tested: bool
+
+
+class RecordedUser(BaseModel):
+    """What the cell remembered of a user when the round began."""
+
+    user: Name
+    factor: list[_RecordedVector] = _up_to(
+        limits.MAX_ELEMENTS, min_length=1, description="Rows h; Σ|hᴴf|² is the SNR."
+    )
+    paths: Annotated[list[_RecordedPath], _up_to(limits.MAX_ELEMENTS)] | None
+    power: _Amount
+    error: _Amount
+    noise: _Amount
+    pedestal: _Amount
+    probes: int = Field(ge=0, le=2**31)
+    receiver: RecordedReceiver
+    age_ms: _Amount
 
 
 class RecordedTask(BaseModel):
@@ -218,6 +268,16 @@ class RecordedTask(BaseModel):
     phase_factor_bits: PhaseFactorBits
     max_iterations: MaxIterations
     gain_samples: GainSamples
+    beam_ms: _Amount | None = _if_any("What a probe took.")
+    deadline_ms: _Amount | None = _if_any("What was left when the round got the array.")
+    true_angles: bool | None = _if_any("False if `response` was known only up to a steering.")
+    speeds: dict[str, _Amount] | None = _if_any("In beamwidths a second.")
+    known: Annotated[list[RecordedUser], _up_to(limits.MAX_GROUP_USERS)] | None = _if_any(
+        "What the round started from."
+    )
+    typical: Annotated[list[_RecordedVector], _up_to(limits.MAX_PROBES)] | None = _if_any(
+        "Channels like those of an irregular array's users."
+    )
 
 
 class RoundRecord(Round):
@@ -251,9 +311,13 @@ class Group(BaseModel):
     users: list[str]
     method: Method
     track: bool
-    beam: Beam | None = Field(None, description="The last beam trained for these users.")
+    beam: Beam | None = Field(None, description="The last beam made for these users.")
     round: int | None = None
     active: bool = Field(False, description="The serving beam is the group's, for these users.")
+    min_snr_db: float | None = Field(
+        None, description="Of its beam, as now believed. Null while a member is unknown or suspect."
+    )
+    age_ms: float | None = Field(None, description="Of its stalest member's channel.")
     etag: str | None = Field(None, description="For If-Match. Of `users`, `method` and `track`.")
 
 
@@ -264,11 +328,23 @@ class UserRequest(Request):
     model_config = _examples({"noise_dbm": -88.0, "offset_db": 3.0})
 
 
+class Channel(BaseModel):
+    """What the cell remembers of a user. Only a `served` one has figures."""
+
+    status: Literal["served", "silent", "unreachable", "suspect"]
+    reason: str | None = Field(None, description="Why it could not be served now.")
+    angle_deg: float | None = None
+    elevation_deg: float | None = None
+    best_snr_db: float | None = Field(None, description="On a beam of its own.")
+    age_ms: float = Field(description="Since readings last bore the channel out.")
+
+
 class User(BaseModel):
     id: str
     noise_dbm: float | None = None
     offset_db: float = 0.0
     last_heard_at: datetime | None = None
+    channel: Channel | None = Field(None, description="Null if unknown.")
     etag: str | None = Field(None, description="For If-Match. Of the settings.")
 
 

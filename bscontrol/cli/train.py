@@ -20,6 +20,12 @@ def train(
     ] = None,
     max_probes: Annotated[int | None, typer.Option(help="Sweep at most this many beams.")] = None,
     apply: Annotated[bool, typer.Option(help="Put the new beam on the array.")] = True,
+    reuse: Annotated[
+        bool, typer.Option("--reuse", help="Start from what the cell knows of these users.")
+    ] = False,
+    deadline_ms: Annotated[
+        float | None, typer.Option(help="Serve the best beam known after this long.")
+    ] = None,
     as_json: AsJson = False,
     url: Url = DEFAULT_URL,
     cell: CellName = None,
@@ -34,7 +40,13 @@ def train(
     with connect(url, token, ca_file) as client:
         try:
             trained = client.cell(cell).train(
-                users or None, group=group, method=method, max_probes=max_probes, apply=apply
+                users or None,
+                group=group,
+                method=method,
+                max_probes=max_probes,
+                apply=apply,
+                reuse=reuse,
+                deadline_ms=deadline_ms,
             )
         except ServiceError as error:
             if error.problem.round:

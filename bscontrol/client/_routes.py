@@ -79,6 +79,8 @@ class CellRoutes:
         method: models.Method | None = None,
         max_probes: int | None = None,
         apply: bool = True,
+        reuse: bool = False,
+        deadline_ms: float | None = None,
         idempotency_key: str | None = None,
     ) -> Call[models.Round]:
         """Run a round for some users, for a group, or for everyone who reports."""
@@ -88,6 +90,8 @@ class CellRoutes:
             method=method,
             max_probes=max_probes,
             apply=apply,
+            reuse=reuse,
+            deadline_ms=deadline_ms,
         )
         return _once(idempotency_key, models.Round, "POST", self._path("rounds"), request)
 
@@ -101,6 +105,11 @@ class CellRoutes:
     @_route
     def round(self, round_id: int) -> Call[models.RoundRecord]:
         return Call(models.RoundRecord, "GET", self._path("rounds", str(round_id)))
+
+    @_route
+    def forget(self) -> Call[None]:
+        """Forget users' channels and the learnt array."""
+        return Call(NoneType, "DELETE", self._path("memory"))
 
     @_route
     def beam(self) -> Call[models.ServingBeam]:

@@ -9,17 +9,21 @@ Invariants:
 """
 
 import asyncio
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import AsyncExitStack
 
 import numpy as np
 
 from bscontrol import models
-from bscontrol.control import calibration, documents
+from bscontrol.control import calibration, documents, recall
 from bscontrol.control.context import Context
 from bscontrol.control.errors import (
     ConflictError,
     InvalidRequestError,
     NobodyServedError,
     NotFoundError,
+    NotNowError,
 )
 from bscontrol.control.follower import Follower
 from bscontrol.control.inbox import Inbox
@@ -31,6 +35,7 @@ from bscontrol.control.runner import Runner
 from bscontrol.control.settings import CellSettings
 from bscontrol.control.tags import ALWAYS, Precondition, tag_of
 from bscontrol.control.trainer import Order, Trainer
+from bscontrol.model.memory import Memory
 from bscontrol.plans.calibration import calibrate
 from bscontrol.plans.diagnosis import diagnose
 from bscontrol.plans.plan import TaskError
@@ -56,6 +61,7 @@ class Cell:
             name,
             settings,
             self.radio,
+            self.inbox,
             self._runner,
             self.roster,
             self._calibrations,
@@ -94,11 +100,12 @@ class Cell:
     async def train(self, request: models.RoundRequest) -> models.Round:
         self._order(request)  # refuse an unknown group before queueing
         self.radio.linked_array()
-        await self._context.kernels.wait()
+        deadline = asyncio.get_running_loop().time() + (request.deadline_ms or math.inf) / 1000
         self._in_training.append(request.group)
         try:
-            async with self.radio.turn() as array:
-                trained = await self._trainer.train(array, self._order(request))
+            async with AsyncExitStack() as stack:
+                array = await self._take_turn(stack, deadline)
+                trained = await self._trainer.train(array, self._order(request, deadline))
                 self._follower.learn(trained)
         finally:
             self._in_training.remove(request.group)
@@ -107,6 +114,19 @@ class Cell:
             raise NobodyServedError(f"{cause}. The previous beam stays", trained.round)
         self._follower.wake()
         return trained.round
+
+    @property
+    def memory(self) -> Memory:
+        return self._trainer.memory()
+
+    def forget(self) -> None:
+        self._trainer.forget()
+
+    def user(self, name: str) -> models.User:
+        return self._with_channel(self.roster.user(name))
+
+    def users(self) -> Iterator[models.User]:
+        return map(self._with_channel, self.roster.users())
 
     async def rounds(
         self, before: int | None, limit: int, group: str | None = None
@@ -152,12 +172,21 @@ class Cell:
             return Choice(codes, "activate", trained.round, name, trained.users, trained.beam.slot)
 
         self.roster.group(name)
+        await self.provide_beams([name])
         if self.roster.beam(name) is None and name in self._in_training:
             async with self.radio.turn():  # its beam is on the way
                 pass
         beam = await self.radio.switch(choose)
         self._follower.wake()
         return beam
+
+    async def provide_beams(self, names: Iterable[str]) -> None:
+        """For those of these groups that lack one, and need no round for it."""
+        for index, name in enumerate(list(names)):
+            if self.roster.beam(name) is None:
+                if index:
+                    await asyncio.sleep(0)
+                await recall.provide_beam(self._trainer, name)
 
     def group(self, name: str) -> models.Group:
         group, trained = self.roster.group(name), self.roster.beam(name)
@@ -170,21 +199,22 @@ class Cell:
             round=trained and trained.round,
             active=self._is_active(name),
             etag=tag_of(group),
+            **recall.group_figures(self._trainer, group.users, trained and trained.beam),
         )
 
     async def put_group(
         self, name: str, group: models.GroupRequest, condition: Precondition = ALWAYS
     ) -> models.Group:
         await self.roster.put_group(name, group, condition)
-        return self._changed(name)
+        return await self._changed(name)
 
     async def join(self, name: str, user: str, condition: Precondition = ALWAYS) -> models.Group:
         await self.roster.join(name, user, condition)
-        return self._changed(name)
+        return await self._changed(name)
 
     async def leave(self, name: str, user: str, condition: Precondition = ALWAYS) -> models.Group:
         await self.roster.leave(name, user, condition)
-        return self._changed(name)
+        return await self._changed(name)
 
     async def delete_group(self, name: str, condition: Precondition = ALWAYS) -> None:
         await self.roster.delete_group(name, condition)
@@ -233,10 +263,29 @@ class Cell:
         healthy = all(finding.status != "problem" for finding in findings)
         return models.Diagnosis(ok=healthy, findings=findings)
 
-    def _changed(self, name: str) -> models.Group:
+    async def _take_turn(self, stack: AsyncExitStack, deadline: float) -> Array:
+        try:
+            async with asyncio.timeout_at(deadline if deadline < math.inf else None) as limit:
+                await self._context.kernels.wait()
+                return await stack.enter_async_context(self.radio.turn())
+        except TimeoutError:
+            if not limit.expired():
+                raise
+            cause = self._context.kernels.problem or "the array stayed busy"
+            raise NotNowError(f"deadline_ms has passed, and {cause}; try again") from None
+
+    async def _changed(self, name: str) -> models.Group:
+        """The answer is of this change, even if another follows while a beam is designed."""
         self.radio.group_changed(name)
         self._follower.wake()
-        return self.group(name)
+        changed = self.group(name)
+        await self.provide_beams([name])
+        group = self.roster.groups.get(name)
+        return self.group(name) if group and tag_of(group) == changed.etag else changed
+
+    def _with_channel(self, user: models.User) -> models.User:
+        user.channel = recall.channel(self.memory, user.id)
+        return user
 
     def _is_active(self, name: str) -> bool:
         """A beam keeps its group's name when the members change, so that tracking retrains it."""
@@ -247,7 +296,7 @@ class Cell:
             return self.roster.beam(name) is not None
         return self.roster.has_members(name, serving.users)
 
-    def _order(self, request: models.RoundRequest) -> Order:
+    def _order(self, request: models.RoundRequest, deadline: float = math.inf) -> Order:
         group = None if request.group is None else self.roster.group(request.group)
         users = group.users if group else request.users
         method = request.method or (group.method if group else "auto")
@@ -257,6 +306,8 @@ class Cell:
             request.group,
             request.max_probes,
             request.apply,
+            reuse=request.reuse,
+            deadline=deadline,
         )
 
     def _complaints(self) -> str:

@@ -55,6 +55,10 @@ class Collection:
         return len(self._rows) * len(self._parts) - len(self._done)
 
     @property
+    def empty(self) -> bool:
+        return not (self._done or self._entered)
+
+    @property
     def complete(self) -> bool:
         """When anyone may report, only the timeout can tell that everyone has."""
         return self.overflowed or (self._named and self._sent == self._size and not self.missing)

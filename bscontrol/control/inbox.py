@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Container, Iterator
@@ -18,6 +19,7 @@ from hw_drivers.driver import Report
 
 _LOG_EVERY_S = 10.0
 _SWEEPS_RECALLED = 8
+_LEAST_WAIT_S = 0.005  # even past a deadline, or a sweep that overran it would be wasted
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +36,7 @@ class Inbox:
         self._logged_at: dict[str, float] = {}
         self.dropped: Counter[str] = Counter()
         self.missing = 0
+        self.deadline = math.inf  # of the round in progress, on the loop's clock
         self.complaints: dict[str, str] = {}  # the latest for each cause, since last cleared
 
     def take(self, report: Report) -> str | None:
@@ -74,13 +77,19 @@ class Inbox:
             self._ended.append((collection.sweep_ids, sweep))
 
     async def wait(self, collection: Collection) -> None:
-        """Until every report is in, the report timeout passes, or `interrupt` is called."""
-        if not collection.complete:
-            timeout_s = self._settings.report_timeout_ms / 1000
-            timer = asyncio.get_running_loop().call_later(timeout_s, self._woken.set)
-            try:
-                await self._woken.wait()
-            finally:
+        """Until every report is in, the timeout or the deadline passes, or an `interrupt`."""
+        if collection.complete:
+            return
+        loop = asyncio.get_running_loop()
+        timeout_s, left_s = self._settings.report_timeout_ms / 1000, self.deadline - loop.time()
+        timers = [loop.call_later(min(timeout_s, max(left_s, _LEAST_WAIT_S)), self._woken.set)]
+        if left_s / 2 < timeout_s:  # a silent user must leave the others time for another sweep
+            half_s = max(left_s / 2, _LEAST_WAIT_S)
+            timers.append(loop.call_later(half_s, lambda: collection.empty or self._woken.set()))
+        try:
+            await self._woken.wait()
+        finally:
+            for timer in timers:
                 timer.cancel()
 
     def interrupt(self) -> None:

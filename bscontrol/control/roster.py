@@ -128,6 +128,10 @@ class Roster:
         trained = self._beams.get(name)
         return trained if trained and self.has_members(name, trained.users) else None
 
+    def last_beam(self, name: str) -> GroupBeam | None:
+        """Whoever it was for."""
+        return self._beams.get(name)
+
     def beams(self) -> Iterator[Beam]:
         """The groups' beams, the latest trained first."""
         names = sorted(self._beams, key=lambda name: -(self._beams[name].round or 0))

@@ -2,10 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar, TypeVarTuple
 
 from bscontrol.control.radio import Radio
 from bscontrol.model.readings import Readings
@@ -13,10 +13,12 @@ from bscontrol.plans.plan import Plan, Sweep, Task
 from bscontrol.plans.recording import Recording
 
 T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
 
 # Users × probes × elements. A step this small takes about a millisecond at most, and handing it to
 # a thread and back would cost a good part of that again.
 _INLINE_WORK = 4 * 128 * 64
+_INLINE_DESIGN = 16 * 64  # users × elements, likewise
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +42,12 @@ class Runner:
         """The first run of a plan on an array builds its tables, so it never runs on the loop."""
         self._warm.clear()
 
+    async def compute(self, size: int, work: Callable[[*Arguments], T], *given: *Arguments) -> T:
+        """Work on channels of `size` entries in all: on the cell's thread, unless they are few."""
+        if size <= _INLINE_DESIGN:
+            return work(*given)
+        return await asyncio.wrap_future(self._thread.submit(work, *given))
+
     async def run(self, plan: Plan[T], task: Task, kind: str | None = None) -> Finished[T]:
         """`kind` names a plan whose quick steps may run on the loop, once it has run before."""
         started = time.perf_counter()
@@ -58,6 +66,9 @@ class Runner:
             sweep_started = time.perf_counter()
             readings = await self._radio.sweep(step)
             sweep_seconds += time.perf_counter() - sweep_started
+            if task.deadline_ms is not None:
+                elapsed_ms = round(1000 * (time.perf_counter() - started), 3)
+                readings = replace(readings, elapsed_ms=elapsed_ms)
             recording.steps.append((step, readings))
             probes, quick = probes + len(step.beams), warm and step.quick
         if kind is not None and len(recording.steps) > 1:

@@ -1,23 +1,28 @@
 """A round: sweep, estimate, design, check, apply, record. The caller holds the array."""
 
 import asyncio
+import math
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Literal
 
 from bscontrol.control import documents
 from bscontrol.control.calibration import Calibrations
+from bscontrol.control.inbox import Inbox
 from bscontrol.control.journal import Journal
 from bscontrol.control.radio import Choice, PreemptedError, Radio
 from bscontrol.control.roster import GroupBeam, Roster
 from bscontrol.control.runner import Finished, Runner
 from bscontrol.control.settings import CellSettings
+from bscontrol.model.memory import Memory
 from bscontrol.models import Method, Round
 from bscontrol.plans import methods
 from bscontrol.plans.plan import Outcome, Task
+from bscontrol.plans.remembering import informed, remember
 from hw_drivers.array import Array
+from hw_drivers.background import survived
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +33,8 @@ class Order:
     max_probes: int | None = None
     apply: bool = True
     trigger: Literal["request", "tracking"] = "request"
+    reuse: bool = False
+    deadline: float = math.inf  # on the loop's clock
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,11 +50,24 @@ class Trainer:
     cell: str
     settings: CellSettings
     radio: Radio
+    inbox: Inbox
     runner: Runner
     roster: Roster
     calibrations: Calibrations
     journal: Journal
     last_id: int
+    _memory: Memory = field(default_factory=Memory)
+    _unremembered: tuple[Task, Outcome, float, str | None] | None = None
+
+    def memory(self) -> Memory:
+        """Up to date with the last round, and with the array as it is now. For use on the loop."""
+        self._remember()
+        if (array := self.radio.array) is not None:
+            self._memory.meet(array, self.radio.link.boot, self.task(array, ()).response)
+        return self._memory
+
+    def forget(self) -> None:
+        self.memory().clear()
 
     def task(
         self, array: Array, users: tuple[str, ...] | None, max_probes: int | None = None
@@ -61,6 +81,7 @@ class Trainer:
             self.settings.phase_factor_bits,
             self.settings.max_iterations,
             self.settings.gain_samples,
+            beam_ms=self.radio.beam_ms or 0.0,
         )
 
     def beam_settings(self, users: Iterable[str]) -> object:
@@ -70,7 +91,11 @@ class Trainer:
     async def train(self, array: Array, order: Order) -> Trained:
         self.last_id += 1
         started_at, started = datetime.now(UTC), time.perf_counter()
-        task = self.task(array, order.users, order.max_probes)
+        loop, memory = asyncio.get_running_loop(), self.memory()
+        task = informed(self.task(array, order.users, order.max_probes), memory, order.reuse)
+        if order.deadline < math.inf:
+            task = replace(task, deadline_ms=round(1000 * max(order.deadline - loop.time(), 0), 3))
+        self.inbox.deadline, boot = order.deadline, memory.boot
         beam_settings = self.beam_settings(order.users or ())
         try:
             run = await self.runner.run(methods.plan(order.method, task), task, order.method)
@@ -86,6 +111,8 @@ class Trainer:
         except Exception as error:
             self.journal.aborted(self.last_id, order.method, error)
             raise
+        finally:
+            self.inbox.deadline = math.inf
         ended = time.perf_counter()
         done = self._describe(order, run, started_at, ended - designed, ended - started)
 
@@ -94,9 +121,18 @@ class Trainer:
         if order.group is not None and order.users and done.beam is not None:
             trained = GroupBeam(beam=done.beam, round=done.id, users=list(order.users))
             self.roster.keep_beam(order.group, trained)
-        # This runs once the caller's answer is on its way, and before any later request.
-        asyncio.get_running_loop().call_soon(self.journal.round, done, run.recording)
+        # These run once the caller's answer is on its way, and before any later request.
+        self._unremembered = task, run.result, memory.clock(), boot
+        loop.call_soon(self._remember)
+        loop.call_soon(self.journal.round, done, run.recording)
         return Trained(done, task, run.result, beam_settings)
+
+    def _remember(self) -> None:
+        if self._unremembered is not None:
+            (task, outcome, seen_at, boot), self._unremembered = self._unremembered, None
+            with survived("the memory"):
+                if task.array == self._memory.array:
+                    remember(self._memory, task, outcome.users, seen_at, boot)
 
     def _describe(
         self,

@@ -1,16 +1,21 @@
 """Recorded rounds as documents, and running one again."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from bscontrol.control import documents
+from bscontrol.estimation.estimate import Estimate, Paths
 from bscontrol.model.readings import Readings
+from bscontrol.model.receiver import ReceiverModel
+from bscontrol.model.user import Known
 from bscontrol.models import (
     Method,
     RecordedReport,
     RecordedSweep,
     RecordedTask,
+    RecordedUser,
     Replay,
     Round,
     RoundRecord,
@@ -19,7 +24,7 @@ from bscontrol.offline.design import redesign
 from bscontrol.plans import methods
 from bscontrol.plans.plan import Outcome, Sweep, Task, TaskError, run
 from bscontrol.plans.recording import Recording
-from hw_drivers.array import Array
+from hw_drivers.array import Array, Complexes
 
 
 class _UnrecordedSweepError(Exception):
@@ -28,18 +33,8 @@ class _UnrecordedSweepError(Exception):
 
 def describe(summary: Round, recording: Recording) -> dict[str, object]:
     """A RoundRecord whose long lists are iterators: whole, the largest would take a gigabyte."""
-    task = recording.task
     return dict(summary) | {
-        "task": RecordedTask(
-            array=documents.array_info(task.array),
-            users=None if task.users is None else list(task.users),
-            offset_db=dict(task.offset_db),
-            max_probes=task.max_probes,
-            response=None if task.response is None else documents.pairs(task.response),
-            phase_factor_bits=task.phase_factor_bits,
-            max_iterations=task.max_iterations,
-            gain_samples=task.gain_samples,
-        ),
+        "task": _task(recording.task),
         "sweeps": (
             {
                 "purpose": sweep.purpose,
@@ -47,6 +42,7 @@ def describe(summary: Round, recording: Recording) -> dict[str, object]:
                 "coherent_beams": readings.coherent_beams,
                 "reports": _reports(readings),
             }
+            | ({} if readings.elapsed_ms is None else {"elapsed_ms": readings.elapsed_ms})
             for sweep, readings in recording.steps
         ),
     }
@@ -81,6 +77,53 @@ def _retrace(method: Method, recording: Recording) -> Outcome | None:
     return outcome if next(steps, None) is None else None
 
 
+def _task(task: Task) -> dict[str, object]:
+    fields = RecordedTask(
+        array=documents.array_info(task.array),
+        users=None if task.users is None else list(task.users),
+        offset_db=dict(task.offset_db),
+        max_probes=task.max_probes,
+        response=None if task.response is None else documents.pairs(task.response),
+        phase_factor_bits=task.phase_factor_bits,
+        max_iterations=task.max_iterations,
+        gain_samples=task.gain_samples,
+        beam_ms=task.beam_ms or None,
+        deadline_ms=task.deadline_ms,
+        true_angles=None if task.true_angles else False,
+        speeds=dict(task.speeds) or None,
+    ).model_dump()
+    if task.known:
+        fields["known"] = (_user(user, known) for user, known in task.known.items())
+    if task.typical is not None:
+        fields["typical"] = map(documents.pairs, task.typical)
+    return fields
+
+
+def _user(user: str, known: Known) -> dict[str, object]:
+    estimate, receiver = known.estimate, known.receiver._asdict()
+    return {
+        "user": user,
+        **estimate._asdict(),
+        "factor": map(documents.pairs, estimate.factor),
+        "paths": estimate.paths and estimate.paths.table.tolist(),
+        "receiver": {name: value for name, value in receiver.items() if math.isfinite(value)},
+        "age_ms": known.age_ms,
+    }
+
+
+def _known(array: Array, user: RecordedUser) -> Known:
+    paths = None if user.paths is None else Paths(np.array(user.paths, np.float64).reshape(-1, 4))
+    figures = user.model_dump(include=set(Estimate._fields[2:]))
+    estimate = Estimate(_vectors(array, user.factor), paths, **figures)
+    return Known(estimate, ReceiverModel(**user.receiver.model_dump()), user.age_ms)
+
+
+def _vectors(array: Array, rows: list[list[list[float]]]) -> Complexes:
+    if {len(row) for row in rows} != {array.elements}:
+        raise TaskError(f"the record's remembered channels are not of {array.elements} elements")
+    return np.array([documents.complexes(row) for row in rows])
+
+
 def _reports(readings: Readings) -> Iterator[RecordedReport]:
     for row, user in enumerate(readings.users):
         iq = None if readings.iq is None else readings.iq[row].tolist()
@@ -111,6 +154,12 @@ def _recording(record: RoundRecord) -> Recording:
         recorded.phase_factor_bits,
         recorded.max_iterations,
         recorded.gain_samples,
+        known={user.user: _known(array, user) for user in recorded.known or ()},
+        speeds=recorded.speeds or {},
+        beam_ms=recorded.beam_ms or 0.0,
+        deadline_ms=recorded.deadline_ms,
+        typical=None if recorded.typical is None else _vectors(array, recorded.typical),
+        true_angles=recorded.true_angles is not False,
     )
     return Recording(task, [_step(array, sweep) for sweep in record.sweeps])
 
@@ -146,5 +195,6 @@ def _step(array: Array, sweep: RecordedSweep) -> tuple[Sweep, Readings]:
         sweep.coherent_beams,
         capped if capped.any() else None,
         None if np.isnan(samples).all() else samples,
+        sweep.elapsed_ms,
     )
     return Sweep(beams, users, sweep.purpose), readings

@@ -18,4 +18,9 @@ class Recording:
     @property
     def nbytes(self) -> int:
         """About how much memory the arrays take."""
-        return sum(sweep.beams.nbytes + 4 * seen.rssi_dbm.nbytes for sweep, seen in self.steps)
+        task = self.task
+        start = sum(known.estimate.factor.nbytes for known in task.known.values())
+        start += 0 if task.typical is None else task.typical.nbytes
+        return start + sum(
+            sweep.beams.nbytes + 4 * seen.rssi_dbm.nbytes for sweep, seen in self.steps
+        )

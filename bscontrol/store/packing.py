@@ -1,19 +1,23 @@
 """A recording as two columns: JSON that gives its layout, and its arrays end to end."""
 
 import json
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bscontrol.estimation.estimate import Estimate, Paths
 from bscontrol.model.readings import Readings
+from bscontrol.model.receiver import ReceiverModel
+from bscontrol.model.user import Known
 from bscontrol.plans.plan import Sweep, Task
 from bscontrol.plans.recording import Recording
 from hw_drivers.array import Array
 
 _CODE, _FLOAT, _FLAG, _COMPLEX = "<i2", "<f8", "?", "<c16"
+_START = "beam_ms", "deadline_ms", "true_angles"
 
 
 def pack(recording: Recording) -> tuple[str, bytes]:
@@ -39,8 +43,17 @@ def pack(recording: Recording) -> tuple[str, bytes]:
                 "coherent_beams": seen.coherent_beams,
                 "capped": seen.capped is not None,
                 "samples": seen.samples is not None,
+                "elapsed_ms": seen.elapsed_ms,
             }
         )
+    # What the round started from comes last, where an older file has nothing.
+    arrays.append((task.typical, _COMPLEX))
+    known = {}
+    for user, start in task.known.items():
+        factor, paths, *figures = start.estimate
+        arrays += [(factor, _COMPLEX), (paths and paths.table, _FLOAT)]
+        sizes = len(factor), paths and len(paths.table)
+        known[user] = (*sizes, figures, start.receiver, start.age_ms)
     layout = {
         "array": astuple(task.array),
         "users": task.users,
@@ -49,9 +62,12 @@ def pack(recording: Recording) -> tuple[str, bytes]:
         "calibrated": task.response is not None,
         "paper": (task.phase_factor_bits, task.max_iterations, task.gain_samples),
         "sweeps": sweeps,
+        "start": {name: getattr(task, name) for name in _START} | {"speeds": dict(task.speeds)},
+        "typical": None if task.typical is None else len(task.typical),
+        "known": known,
     }
     packed = [np.asarray(values, dtype).tobytes() for values, dtype in arrays if values is not None]
-    return json.dumps(layout), b"".join(packed)
+    return json.dumps(layout, default=np.generic.item), b"".join(packed)
 
 
 def unpack(layout_json: str, arrays: bytes) -> Recording:
@@ -72,8 +88,9 @@ def unpack(layout_json: str, arrays: bytes) -> Recording:
         layout["max_probes"],
         take(_COMPLEX, array.elements) if layout["calibrated"] else None,
         *layout["paper"],
+        **layout.get("start", {}),
     )
-    recording = Recording(task)
+    steps = []
     for sweep in layout["sweeps"]:
         users = tuple(sweep["users"])
         shape = (len(users), sweep["beams"])
@@ -87,6 +104,14 @@ def unpack(layout_json: str, arrays: bytes) -> Recording:
             sweep["coherent_beams"],
             take(_FLAG, *shape) if sweep.get("capped") else None,  # older rounds lack these two
             take(_FLOAT, len(users)) if sweep.get("samples") else None,
+            sweep.get("elapsed_ms"),
         )
-        recording.steps.append((Sweep(beams, users, sweep["purpose"]), readings))
-    return recording
+        steps.append((Sweep(beams, users, sweep["purpose"]), readings))
+    rows = layout.get("typical")
+    typical = None if rows is None else take(_COMPLEX, rows, array.elements)
+    known = {}
+    for user, (rank, count, figures, receiver, age_ms) in layout.get("known", {}).items():
+        factor = take(_COMPLEX, rank, array.elements)
+        paths = None if count is None else Paths(take(_FLOAT, count, 4))
+        known[user] = Known(Estimate(factor, paths, *figures), ReceiverModel(*receiver), age_ms)
+    return Recording(replace(task, known=known, typical=typical), steps)

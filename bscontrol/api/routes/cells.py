@@ -29,6 +29,12 @@ async def get_beam(cell: NamedCell) -> ServingBeam:
     return cell.beam()
 
 
+@router.delete("/{cell}/memory", status_code=204)
+async def forget(cell: NamedCell) -> None:
+    """Forget users' channels and the learnt array. Beams and a stored calibration stay."""
+    cell.forget()
+
+
 @repeatable.put("/{cell}/beam")
 async def set_beam(cell: NamedCell, body: BeamRequest) -> ServingBeam:
     """Latch a beam of your own. Tracking stops until a group is activated or trained."""

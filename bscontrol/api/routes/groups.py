@@ -13,11 +13,13 @@ router = new_router("groups", "/v1/cells/{cell}/groups")
 @router.get("", response_model=list[Group])
 async def list_groups(cell: NamedCell) -> Response:
     groups = cell.roster.groups
+    await cell.provide_beams(groups)
     return in_pieces(cell.group(name) for name in sorted(groups) if name in groups)
 
 
 @router.get("/{group:text}")
 async def get_group(cell: NamedCell, group: GroupName, response: Response) -> Group:
+    await cell.provide_beams([group])
     return tagged(response, cell.group(group))
 
 

@@ -13,12 +13,12 @@ router = new_router("users", "/v1/cells/{cell}/users")
 @router.get("", response_model=list[User])
 async def list_users(cell: NamedCell) -> Response:
     """Everyone who has settings, is in a group, or has been heard."""
-    return in_pieces(cell.roster.users())
+    return in_pieces(cell.users())
 
 
 @router.get("/{user:text}")
 async def get_user(cell: NamedCell, user: UserName, response: Response) -> User:
-    return tagged(response, cell.roster.user(user))
+    return tagged(response, cell.user(user))
 
 
 @router.put("/{user:text}")
@@ -27,7 +27,7 @@ async def put_user(
 ) -> User:
     """Replace a user's settings. They shape every later design."""
     await cell.put_user(user, body, condition)
-    return tagged(response, cell.roster.user(user))
+    return tagged(response, cell.user(user))
 
 
 @router.delete("/{user:text}", status_code=204)

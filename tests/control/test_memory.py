@@ -1,0 +1,121 @@
+"""What a cell remembers of its users, and what callers get from that."""
+
+import asyncio
+from dataclasses import fields, replace
+
+import numpy as np
+import pytest
+
+from bscontrol.api.answers import in_pieces
+from bscontrol.control.errors import ConflictError, NotNowError
+from bscontrol.estimation.estimate import Estimate
+from bscontrol.model import memory as limits
+from bscontrol.model.memory import Memory, Remembered
+from bscontrol.model.receiver import ReceiverModel
+from bscontrol.models import GroupRequest, RoundRecord, RoundRequest, UserRequest
+from bscontrol.offline import records
+from bscontrol.plans.plan import Task
+from bscontrol.store.packing import pack, unpack
+from hw_drivers.array import Array
+from hw_drivers.limits import MAX_CELL_USERS
+from tests.control.rig import rig
+
+
+async def exported(done, recording):
+    answer = in_pieces(records.describe(done, recording))
+    if not hasattr(answer, "body_iterator"):
+        return RoundRecord.model_validate_json(answer.body)
+    return RoundRecord.model_validate_json(b"".join([part async for part in answer.body_iterator]))
+
+
+async def test_a_round_leaves_each_users_channel_until_it_is_forgotten(tmp_path):
+    async with rig(tmp_path) as lab:
+        await lab.cell.put_user("a", UserRequest())
+        assert lab.cell.user("a").channel is None
+        await lab.cell.train(RoundRequest(users=["a", "ghost"]))
+        channel = lab.cell.user("a").channel
+        best = 20 * np.log10(np.abs(lab.board.sim.scene.channels()[0]).sum() / 8)
+        assert (channel.status, channel.angle_deg) == ("served", pytest.approx(-40, abs=1))
+        assert channel.best_snr_db == pytest.approx(best, abs=1)
+        assert lab.cell.memory.get("ghost").status == "silent"
+        lab.cell.forget()
+        assert lab.cell.user("a").channel is None
+
+
+async def test_a_group_of_known_users_has_a_beam_and_its_snr_without_a_round(tmp_path):
+    async with rig(tmp_path) as lab:
+        assert (await lab.cell.put_group("g", GroupRequest(users=["a", "b"]))).beam is None
+        await lab.cell.train(RoundRequest(users=["a", "b", "c"]))
+        lab.board.commands.clear()
+        await lab.cell.activate("g")
+        pair = lab.cell.group("g")
+        assert pair.min_snr_db == pytest.approx(min(map(lab.true_snr_db().get, "ab")), abs=1)
+        assert pair.age_ms >= 0
+        assert (await lab.cell.leave("g", "b")).min_snr_db > pair.min_snr_db + 1
+        assert lab.board.commands == ["apply"]
+        assert (await lab.cell.join("g", "stranger")).min_snr_db is None
+        with pytest.raises(ConflictError, match="run a round"):
+            await lab.cell.activate("g")
+
+
+async def test_a_leave_keeps_the_beam_even_when_nobody_is_known(tmp_path):
+    async with rig(tmp_path) as lab:
+        await lab.cell.put_group("g", GroupRequest(users=["a", "b", "c"]))
+        done = await lab.cell.train(RoundRequest(group="g"))
+        lab.cell.forget()
+        await lab.cell.leave("g", "c")
+        assert (await lab.cell.activate("g")).codes == done.beam.codes
+
+
+async def test_a_restart_of_the_board_puts_every_channel_in_doubt(tmp_path):
+    async with rig(tmp_path) as lab:
+        await lab.cell.train(RoundRequest(users=["a"]))
+        lab.board.restart()
+        channel = lab.cell.user("a").channel
+        assert (channel.status, channel.best_snr_db) == ("suspect", None)
+        assert "restarted" in channel.reason
+
+
+async def test_a_deadline_bounds_the_waits_for_the_array_and_for_reports(tmp_path):
+    async with rig(tmp_path, report_timeout_ms=60_000, queue_timeout_ms=600_000) as lab:
+        async with lab.cell.radio.turn():
+            with pytest.raises(NotNowError, match="deadline_ms"):
+                await asyncio.create_task(lab.cell.train(RoundRequest(deadline_ms=5)))
+        async with asyncio.timeout(30):
+            done = await lab.cell.train(RoundRequest(users=["a", "ghost"], deadline_ms=300))
+        assert [user.status for user in done.users] == ["served", "silent"]
+
+
+async def test_a_record_holds_all_that_its_round_started_from(tmp_path):
+    async with rig(tmp_path) as lab:
+        await lab.cell.train(RoundRequest(users=["a", "b"]))
+        done = await lab.cell.train(RoundRequest(users=["a", "b"], reuse=True, deadline_ms=60_000))
+        await asyncio.sleep(0)
+        _, recording = await lab.cell.record(done.id)
+    replayed = records.replay(await exported(done, recording))
+    assert (replayed.retraced, replayed.beam) == (True, done.beam)
+    assert set(recording.task.known) == {"a", "b"}
+
+    more = {"speeds": {"a": 0.3}, "typical": np.eye(3, 64) * 1j, "true_angles": False}
+    full = replace(recording, task=replace(recording.task, **more))
+    for again in (unpack(*pack(full)), records._recording(await exported(done, full))):
+        assert [seen.elapsed_ms for _, seen in again.steps] == [
+            seen.elapsed_ms or "some" for _, seen in full.steps
+        ]
+        for name in (field.name for field in fields(Task) if field.name != "known"):
+            np.testing.assert_equal(getattr(again.task, name), getattr(full.task, name))
+        for user, known in full.task.known.items():
+            other = again.task.known[user]
+            np.testing.assert_equal(other.estimate, known.estimate)
+            assert (other.receiver, other.age_ms) == (known.receiver, known.age_ms)
+
+
+@pytest.mark.parametrize(("rank", "kept"), [(1, MAX_CELL_USERS), (8, 512)])
+def test_memory_is_bounded_in_users_and_in_bytes(rank, kept):
+    memory, estimate = Memory(), Estimate(np.ones((rank, 1024), complex), None, 1.0)
+    memory.meet(Array(1024, 2), None, None)
+    for user in range(MAX_CELL_USERS + 10):
+        memory.put(str(user), Remembered("served", None, estimate, ReceiverModel(), 0.0))
+    assert (len(memory), memory.nbytes) == (kept, limits.MAX_BYTES)
+    assert memory.get("9") is None
+    assert memory.get(str(MAX_CELL_USERS + 9))
