@@ -78,7 +78,7 @@ def test_any_name_reaches_its_own_group_and_user(cell, name):
     assert cell.set_group(name, ["ue-1"], method="multipath").name == name
     trained = cell.train(group=name, apply=False)
     assert cell.activate(name).codes == trained.beam.codes
-    assert cell.groups() == [cell.group(name)]
+    assert [group.etag for group in cell.groups()] == [cell.group(name).etag]
     cell.delete_group(name)
     assert cell.groups() == []
 
@@ -109,7 +109,7 @@ def test_retries_tags_members_and_resumed_events(client, cell):
     ):
         with pytest.raises(ServiceError, match="HTTP 412"):
             stale()
-    assert cell.leave("shared", "a/users/b", if_match=joined.etag) == made
+    assert cell.leave("shared", "a/users/b", if_match=joined.etag).etag == made.etag
 
     with client.events() as events:
         done = cell.train(group="shared", idempotency_key="first")

@@ -199,7 +199,7 @@ class Cell:
             round=trained and trained.round,
             active=self._is_active(name),
             etag=tag_of(group),
-            **recall.group_figures(self._trainer, group.users, trained and trained.beam),
+            **recall.group_figures(self._trainer, group.users, trained.beam if trained else None),
         )
 
     async def put_group(

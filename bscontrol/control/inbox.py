@@ -85,7 +85,7 @@ class Inbox:
         timers = [loop.call_later(min(timeout_s, max(left_s, _LEAST_WAIT_S)), self._woken.set)]
         if left_s / 2 < timeout_s:  # a silent user must leave the others time for another sweep
             half_s = max(left_s / 2, _LEAST_WAIT_S)
-            timers.append(loop.call_later(half_s, lambda: collection.empty or self._woken.set()))
+            timers.append(loop.call_later(half_s, self._make_do_with, collection))
         try:
             await self._woken.wait()
         finally:
@@ -100,6 +100,10 @@ class Inbox:
             self.missing += collection.missing
             self._metrics.reports_missing.labels(self._cell).inc(collection.missing)
         return collection.readings(self._noise_dbm, self._settings.floor_dbm)
+
+    def _make_do_with(self, collection: Collection) -> None:
+        if not collection.empty:
+            self._woken.set()
 
     def _drop_late(self, report: Report) -> str:
         """A sweep ends once its own users have reported, so the others' reports often miss it."""
