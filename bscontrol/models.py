@@ -70,6 +70,8 @@ _RecordedVector = Annotated[
 _RecordedPath = Annotated[
     list[_Part], Field(min_length=4, max_length=4, description="[re, im, across, up]")
 ]
+_Slot = Annotated[int, Field(ge=0, lt=limits.MAX_SLOTS)]
+_Codes = Annotated[list[int], _up_to(limits.MAX_ELEMENTS)]
 _Probes = Annotated[int, Field(ge=1, le=limits.MAX_PROBES)]
 
 
@@ -106,9 +108,7 @@ class Beam(BaseModel):
 
 class BeamRequest(Request):
     codes: Annotated[list[int], _up_to(limits.MAX_ELEMENTS)] | None = _if_any("Element 0 first.")
-    slot: Annotated[int, Field(ge=0, lt=limits.MAX_SLOTS)] | None = _if_any(
-        "In place of `codes`, on a board with a fixed codebook."
-    )
+    slot: _Slot | None = _if_any("In place of `codes`, on a board with a fixed codebook.")
     bits: int | None = Field(None, description="If given, must be the array's.")
 
     model_config = _examples({"codes": [0] * 64})
@@ -220,6 +220,9 @@ class RecordedSweep(BaseModel):
     beams: list[Annotated[list[int], _up_to(limits.MAX_ELEMENTS)]] = _up_to(
         limits.MAX_PROBES, min_length=1
     )
+    slots: Annotated[list[_Slot], _up_to(limits.MAX_PROBES)] | None = _if_any(
+        "On a fixed codebook: the slot of each beam."
+    )
     coherent_beams: _Probes | None = None
     reports: list[RecordedReport] = _up_to(limits.MAX_GROUP_USERS)
     elapsed_ms: _Amount | None = _if_any("When its readings were in, if there was a deadline.")
@@ -268,6 +271,9 @@ class RecordedTask(BaseModel):
     phase_factor_bits: PhaseFactorBits
     max_iterations: MaxIterations
     gain_samples: GainSamples
+    fixed: Annotated[list[_Codes], _up_to(limits.MAX_SLOTS, min_length=1)] | None = _if_any(
+        "The board's fixed beams, by slot. Each is empty if their codes are not known."
+    )
     beam_ms: _Amount | None = _if_any("What a probe took.")
     deadline_ms: _Amount | None = _if_any("What was left when the round got the array.")
     true_angles: bool | None = _if_any("False if `response` was known only up to a steering.")

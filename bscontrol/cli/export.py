@@ -11,7 +11,7 @@ import typer
 from bscontrol.cli.output import print_line, print_note
 from bscontrol.cli.remote import DEFAULT_URL, CaFile, CellName, Token, Url, connect, fetch_round
 from bscontrol.models import RoundRecord
-from bscontrol.offline.sweep_export import beams_csv, log_of_round, rssi_csv
+from bscontrol.offline.sweep_export import beams_csv, log_of_round, rssi_csv, slots_csv
 
 
 def export(
@@ -43,6 +43,10 @@ def export(
         rssi: rssi_csv(log, long=long),
         whole: record.model_dump_json().encode() + b"\n",
     }
+    if record.task.fixed:
+        files[folder / "slots.csv"] = slots_csv(record)
+    if not log.phases_deg.size:
+        del files[beams]
     for path, content in files.items():
         if path.exists() and path.read_bytes() != content:
             raise ValueError(f"{path} holds something else; choose another folder with --out")
@@ -52,7 +56,9 @@ def export(
 
     print_line(f"Round {record.id} is in {folder}. To use it:")
     print_line(f"  bscontrol replay {shlex.quote(str(whole))}")
-    if record.task.response is None:
+    if record.task.fixed:
+        print_note("this board has fixed beams, so it cannot send what `design` would make")
+    elif record.task.response is None:
         options = ["--beams", str(beams), "--rssi", str(rssi), *_design_options(record)]
         print_line(f"  bscontrol design {shlex.join(options)}")
     else:

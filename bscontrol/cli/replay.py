@@ -62,7 +62,9 @@ def _read_record(path: Path) -> RoundRecord:
 
 
 def _compare(record: RoundRecord, design: Design) -> str:
-    if design.beam == record.beam:
+    # A writable slot says only where the beam was stored at the time.
+    same_slot = not record.task.fixed or (record.beam and record.beam.slot == design.beam.slot)
+    if record.beam and record.beam.codes == design.beam.codes and same_slot:
         return f"This is the beam of round {record.id}."
     if record.min_snr_db is None:
         return f"Round {record.id} served nobody."

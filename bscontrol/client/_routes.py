@@ -123,6 +123,14 @@ class CellRoutes:
         return _once(idempotency_key, models.ServingBeam, "PUT", self._path("beam"), request)
 
     @_route
+    def set_slot(
+        self, slot: int, *, idempotency_key: str | None = None
+    ) -> Call[models.ServingBeam]:
+        """Serve one beam of a fixed codebook."""
+        request = models.BeamRequest(slot=slot.__index__(), bits=None)
+        return _once(idempotency_key, models.ServingBeam, "PUT", self._path("beam"), request)
+
+    @_route
     def report(self, *reports: Mapping[str, Any]) -> Call[models.ReportReceipt]:
         """Send reports in the form that the ZeroMQ feed takes."""
         body = [dict(report) for report in reports]

@@ -31,8 +31,8 @@ def array_of(info: ArrayInfo) -> Array:
     return Array(info.elements, info.bits, info.spacing, info.rows)
 
 
-def beam(array: Array, codes: Codes) -> Beam:
-    return Beam(bits=array.bits, codes=codes.tolist())
+def beam(array: Array, codes: Codes, slot: int | None = None) -> Beam:
+    return Beam(bits=array.bits, codes=codes.tolist(), slot=slot)
 
 
 def user_fields(user: UserOutcome) -> dict[str, Any]:
@@ -71,7 +71,7 @@ def design(array: Array, outcome: Outcome) -> Design:
     ]
     return Design.model_validate(
         {
-            "beam": beam(array, outcome.chosen.codes),
+            "beam": beam(array, outcome.chosen.codes, outcome.chosen.slot),
             "method": outcome.chosen.method,
             "min_snr_db": rounded(outcome.chosen.min_snr_db),
             "bound_snr_db": rounded(outcome.bound_snr_db),

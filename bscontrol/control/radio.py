@@ -34,7 +34,7 @@ from bscontrol.control.inbox import Inbox
 from bscontrol.control.pace import Pace
 from bscontrol.control.roster import Roster
 from bscontrol.control.settings import CellSettings
-from bscontrol.control.steering import SpareOnAir, Steering, WritableSlots
+from bscontrol.control.steering import FixedSlots, SpareOnAir, Steering, WritableSlots
 from bscontrol.model.readings import Readings
 from bscontrol.models import Beam, BeamSource, Link, ServingBeam
 from bscontrol.plans.plan import Sweep
@@ -155,6 +155,11 @@ class Radio:
         if self._board is None or self._steering is None:
             raise BoardDownError(f"the link is down: {self._down_reason}")
         return self._steering
+
+    @property
+    def fixed(self) -> Codes | None:
+        """The board's only beams, as last seen, if they are fixed."""
+        return self._steering.fixed if self._steering else None
 
     def located(self, beam: Beam) -> Beam:
         """With the slot that holds it now."""
@@ -315,6 +320,8 @@ class Radio:
         self._inbox.drop(cause, detail)
 
     def _steering_for(self, board: Board) -> Steering:
+        if not board.writable:
+            return FixedSlots(self._driver, board)
         if board.slots:
             return WritableSlots(self._driver, board, self._favourites, self._spare_on_air)
         return Steering(self._driver, board)

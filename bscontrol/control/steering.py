@@ -30,6 +30,8 @@ _RESIDENT_SHARE = 0.75  # of the slots. Sweeps have the rest
 class Steering:
     """For a board that takes codes."""
 
+    fixed: Codes | None = None  # the only beams that the board has, as a task states them
+
     def __init__(self, driver: Driver, board: Board) -> None:
         self.board = board
         self.linked = True
@@ -186,6 +188,53 @@ class WritableSlots(Steering):
     def _check_linked(self) -> None:
         if not self.linked:
             raise BoardDownError("the board restarted in the middle of the call; try again")
+
+
+class FixedSlots(Steering):
+    """A beam is its slot. Its codes, if the board tells them, only show whether it is the same."""
+
+    def __init__(self, driver: Driver, board: Board) -> None:
+        super().__init__(driver, board)
+        unknown = np.empty((board.slots, 0), np.int16)
+        self.fixed: Codes = unknown if board.codebook is None else board.codebook
+
+    def fits(self, beam: Beam) -> bool:
+        if beam.slot is None or beam.slot >= self.board.slots or beam.bits != self.board.bits:
+            return False
+        return bool(self.fixed[beam.slot].tolist() == beam.codes)
+
+    def slot_of(self, beam: Beam) -> int | None:
+        return beam.slot
+
+    def named(self, codes: list[int] | None, slot: int | None) -> tuple[Codes, int | None]:
+        held = self.fixed.tolist() if codes else []
+        if slot is None and codes in held:
+            slot = held.index(codes)
+        if slot is None or slot >= self.board.slots or (codes and held[slot] != codes):
+            raise InvalidRequestError(
+                f"this board sends only its {self.board.slots} fixed beams, and that is not known "
+                f'to be one of them; give just a "slot" from 0 to {self.board.slots - 1}'
+            )
+        return self.fixed[slot], slot
+
+    def resting(self) -> tuple[Codes, int | None]:
+        """The nearest to broadside, or the first if their codes are unknown."""
+        array = Array(self.board.elements, self.board.bits)
+        slot = int(np.abs(array.weights(self.fixed).sum(axis=1)).argmax())
+        return self.fixed[slot], slot
+
+    async def sweep(self, sweep_id: int, sweep: Sweep, piece: slice) -> None:
+        if sweep.slots is None:
+            raise InvalidRequestError(
+                f"this needs beams of its own, but the board has {self.board.slots} fixed ones"
+            )
+        await self._driver.sweep_slots(sweep_id, sweep.slots[piece])
+
+    async def apply(self, codes: Codes, slot: int | None) -> int | None:
+        _, slot = self.named(codes.tolist(), slot)
+        assert slot is not None
+        await self._driver.select(slot)
+        return slot
 
 
 def _key(beam: Beam) -> bytes:

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 
 from bscontrol.estimation.estimate import Estimate, Paths
 from bscontrol.model.receiver import ReceiverModel
+from bscontrol.model.slot_gains import SlotGains
 from bscontrol.model.user import Known
 from hw_drivers.array import Array, Complexes
 from hw_drivers.limits import MAX_CELL_USERS, MAX_GROUP_USERS
@@ -35,6 +36,11 @@ class Remembered(NamedTuple):
     speed: float | None = None  # beamwidths a second
     response: Complexes | None = None  # the one that the paths and the direction are of
     boot: str | None = None
+    slot_gains: SlotGains | None = None  # on a fixed codebook, in place of `estimate`
+
+    @property
+    def believed_gains(self) -> SlotGains | None:
+        return self.slot_gains if self.status == "served" else None
 
     @property
     def believed(self) -> Estimate | None:
@@ -42,6 +48,8 @@ class Remembered(NamedTuple):
 
     @property
     def nbytes(self) -> int:
+        if self.slot_gains:
+            return 2 * self.slot_gains.mean.nbytes
         return self.estimate.factor.nbytes if self.estimate else 0
 
 
@@ -72,6 +80,8 @@ class Memory:
     def get(self, user: str) -> Remembered | None:
         """With no more trust than the array as it is now allows."""
         entry = held = self._users.get(user)
+        if entry and entry.believed_gains and entry.boot != self.boot:  # perhaps of other beams
+            return entry._replace(status="suspect", reason=_RESTARTED)
         if entry is None or (estimate := entry.estimate) is None:
             return entry
         if entry.response is not self.response:
@@ -107,6 +117,11 @@ class Memory:
         """The channels that a beam may be designed on, of those users who have one."""
         entries = self._entries(users).items()
         return {user: estimate for user, entry in entries if (estimate := entry.believed)}
+
+    def slot_gains(self, users: Iterable[str]) -> dict[str, SlotGains]:
+        """As `believed`, on a fixed codebook."""
+        entries = self._entries(users).items()
+        return {user: gains for user, entry in entries if (gains := entry.believed_gains)}
 
     def known(self, users: Iterable[str] | None) -> dict[str, Known]:
         """What a round may start from, and must verify. None: the users who were served last."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from bscontrol.models import (
 )
 from bscontrol.offline.design import redesign
 from bscontrol.plans import methods
+from bscontrol.plans.fixed_codebook.round import choose_from
+from bscontrol.plans.fixed_codebook.survey import sweep_of
 from bscontrol.plans.plan import Outcome, Sweep, Task, TaskError, run
 from bscontrol.plans.recording import Recording
 from hw_drivers.array import Array, Complexes
@@ -42,6 +45,7 @@ def describe(summary: Round, recording: Recording) -> dict[str, object]:
                 "coherent_beams": readings.coherent_beams,
                 "reports": _reports(readings),
             }
+            | ({} if sweep.slots is None else {"slots": sweep.slots.tolist()})
             | ({} if readings.elapsed_ms is None else {"elapsed_ms": readings.elapsed_ms})
             for sweep, readings in recording.steps
         ),
@@ -52,10 +56,16 @@ def replay(record: RoundRecord, method: Method | None = None) -> Replay:
     """The round's own method follows its steps if it can. Otherwise all readings make the beam."""
     recording = _recording(record)
     retraced = _retrace(record.method, recording) if method in (None, record.method) else None
-    steps = [(sweep.beams, readings) for sweep, readings in recording.steps]
-    outcome = retraced or redesign(method or record.method, recording.task, steps)
+    outcome = retraced or _from_all_readings(method or record.method, recording)
     design = documents.design(recording.task.array, outcome)
     return Replay(**dict(design), retraced=retraced is not None)
+
+
+def _from_all_readings(method: Method, recording: Recording) -> Outcome:
+    if recording.task.fixed is not None:
+        return choose_from(method, recording.task, recording.steps)
+    steps = [(sweep.beams, readings) for sweep, readings in recording.steps]
+    return redesign(method, recording.task, steps)
 
 
 def _retrace(method: Method, recording: Recording) -> Outcome | None:
@@ -65,6 +75,8 @@ def _retrace(method: Method, recording: Recording) -> Outcome | None:
     def recall(sweep: Sweep) -> Readings:
         step = next(steps, None)
         if step is None or not np.array_equal(step[0].beams, sweep.beams):
+            raise _UnrecordedSweepError
+        if sweep.slots is not None and sweep.slots.tolist() != np.asarray(step[0].slots).tolist():
             raise _UnrecordedSweepError
         if sweep.users not in (None, step[1].users):
             raise _UnrecordedSweepError
@@ -87,6 +99,7 @@ def _task(task: Task) -> dict[str, object]:
         phase_factor_bits=task.phase_factor_bits,
         max_iterations=task.max_iterations,
         gain_samples=task.gain_samples,
+        fixed=None if task.fixed is None else task.fixed.tolist(),
         beam_ms=task.beam_ms or None,
         deadline_ms=task.deadline_ms,
         true_angles=None if task.true_angles else False,
@@ -161,11 +174,26 @@ def _recording(record: RoundRecord) -> Recording:
         typical=None if recorded.typical is None else _vectors(array, recorded.typical),
         true_angles=recorded.true_angles is not False,
     )
-    return Recording(task, [_step(array, sweep) for sweep in record.sweeps])
+    if fixed := recorded.fixed:
+        codes = array.check(fixed) if any(fixed) else np.empty((len(fixed), 0), np.int16)
+        task = replace(task, fixed=codes)
+    return Recording(task, [_step(task, sweep) for sweep in record.sweeps])
 
 
-def _step(array: Array, sweep: RecordedSweep) -> tuple[Sweep, Readings]:
-    beams = array.check(sweep.beams)
+def _sent(task: Task, sweep: RecordedSweep) -> Sweep:
+    users = tuple(report.user for report in sweep.reports)
+    if task.fixed is None:
+        return Sweep(task.array.check(sweep.beams), users, sweep.purpose)
+    if not sweep.slots or max(sweep.slots) >= len(task.fixed):
+        raise TaskError(
+            f"the record's {sweep.purpose} sweep must name slots from 0 to {len(task.fixed) - 1}"
+        )
+    return sweep_of(task, np.array(sweep.slots), users, sweep.purpose)
+
+
+def _step(task: Task, sweep: RecordedSweep) -> tuple[Sweep, Readings]:
+    sent = _sent(task, sweep)
+    beams = sent.beams
     shape = (len(sweep.reports), len(beams))
     rssi_dbm, floored, capped = np.empty(shape), np.zeros(shape, bool), np.zeros(shape, bool)
     has_iq = any(report.iq for report in sweep.reports)
@@ -197,4 +225,4 @@ def _step(array: Array, sweep: RecordedSweep) -> tuple[Sweep, Readings]:
         None if np.isnan(samples).all() else samples,
         sweep.elapsed_ms,
     )
-    return Sweep(beams, users, sweep.purpose), readings
+    return sent, readings

@@ -32,6 +32,12 @@ def beams_csv(log: SweepLog) -> bytes:
     return _as_csv(header, ([beam, *phases] for beam, phases in enumerate(log.phases_deg.tolist())))
 
 
+def slots_csv(record: RoundRecord) -> bytes:
+    """For a round on a fixed codebook: the slot of each beam."""
+    slots = (slot for sweep in record.sweeps for slot in sweep.slots or ())
+    return _as_csv(("beam", "slot"), enumerate(slots))
+
+
 def rssi_csv(log: SweepLog, *, long: bool = False) -> bytes:
     rows = zip(map(escape, log.users), log.rssi_dbm.tolist(), strict=True)
     if long:

@@ -3,9 +3,11 @@
 import numpy as np
 
 from bscontrol.model.readings import Readings
+from bscontrol.plans.fixed_codebook.round import plan_fixed
 from bscontrol.plans.paper import plan_subarray
 from bscontrol.plans.plan import Outcome, Plan, Sweep, Task, TaskError, run
 from bscontrol.plans.round import plan_round
+from bscontrol.probing.codebook import dft_codebook
 from hw_drivers.array import Array
 from hw_drivers.limits import MAX_GROUP_USERS, MAX_PROBES
 
@@ -18,6 +20,8 @@ def plan(method: str, task: Task) -> Plan[Outcome]:
     """A round of this method. A task that it cannot do is a TaskError, now or at a later step."""
     elements = task.array.elements
     validate(method, task)
+    if task.fixed is not None:
+        return plan_fixed(method, task)
     fewest = {
         "auto": min(elements + 2, _FEWEST_PROBES),
         "subarray": elements + 1,
@@ -66,3 +70,4 @@ def warm_up() -> None:
 
     for method in METHODS:
         run(plan(method, Task(array)), measure)
+    run(plan("auto", Task(array, fixed=dft_codebook(array))), measure)

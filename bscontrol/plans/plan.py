@@ -11,7 +11,9 @@ from typing import Literal, TypeVar
 from bscontrol.estimation.estimate import Estimate
 from bscontrol.model.readings import Readings
 from bscontrol.model.receiver import ReceiverModel
+from bscontrol.model.slot_gains import SlotGains
 from bscontrol.model.user import Known
+from bscontrol.probing.codebook import Indices
 from hw_drivers.array import Array, Codes, Complexes
 
 UserStatus = Literal["served", "silent", "unreachable", "suspect"]
@@ -33,6 +35,7 @@ class Task:
     phase_factor_bits: int = 4  # the paper's M; the array's bits if those are fewer
     max_iterations: int = 30  # the paper's I_max
     gain_samples: int = 4000  # the paper's Q
+    fixed: Codes | None = None  # a board's only beams (S, N); (S, 0) if their codes are unknown
     known: Mapping[str, Known] = field(default_factory=dict)  # to start from, in place of a sweep
     speeds: Mapping[str, float] = field(default_factory=dict)  # beamwidths a second, where known
     beam_ms: float = 0.0  # how long a probe takes
@@ -47,6 +50,7 @@ class Sweep:
     users: tuple[str, ...] | None  # whose reports to wait for; None: anyone's
     purpose: str  # one word for the record, such as "search", "refine" or "check"
     quick: bool = False  # on a small problem, the plan's next step takes about a millisecond
+    slots: Indices | None = None  # (P,): on a fixed codebook, which of its beams these are
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,6 +68,7 @@ class UserOutcome:
     speed: float | None = None  # beamwidths a second, if the round saw it move or stand still
     cost_db: float | None = None  # what the group's minimum would gain without this user
     warning: str | None = None  # why a served user's figures are in doubt
+    slot_gains: SlotGains | None = None  # on a fixed codebook, in place of `estimate`
 
     @property
     def channel(self) -> Complexes | None:
@@ -76,6 +81,7 @@ class Candidate:
     method: str
     codes: Codes
     min_snr_db: float
+    slot: int | None = None  # in a fixed codebook
 
 
 @dataclass(frozen=True, slots=True)

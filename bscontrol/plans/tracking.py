@@ -51,6 +51,7 @@ class Update:
     codes: Codes | None  # a new beam to serve, or None to keep the present one
     retrain: bool  # only a full round will do
     users: tuple[UserOutcome, ...]
+    slot: int | None = None  # of the new beam, in a fixed codebook
 
 
 @dataclass

@@ -12,6 +12,7 @@ from bscontrol.estimation.estimate import Estimate, Paths
 from bscontrol.model.readings import Readings
 from bscontrol.model.receiver import ReceiverModel
 from bscontrol.model.user import Known
+from bscontrol.plans.fixed_codebook.survey import sweep_of
 from bscontrol.plans.plan import Sweep, Task
 from bscontrol.plans.recording import Recording
 from hw_drivers.array import Array
@@ -23,10 +24,11 @@ _START = "beam_ms", "deadline_ms", "true_angles"
 def pack(recording: Recording) -> tuple[str, bytes]:
     task = recording.task
     arrays: list[tuple[NDArray[Any] | None, str]] = [(task.response, _COMPLEX)]
+    arrays.append((task.fixed, _CODE))
     sweeps = []
     for sweep, seen in recording.steps:
         arrays += [
-            (sweep.beams, _CODE),
+            (sweep.beams if task.fixed is None else sweep.slots, _CODE),
             (seen.rssi_dbm, _FLOAT),
             (seen.floored, _FLAG),
             (seen.noise_dbm, _FLOAT),
@@ -61,6 +63,7 @@ def pack(recording: Recording) -> tuple[str, bytes]:
         "max_probes": task.max_probes,
         "calibrated": task.response is not None,
         "paper": (task.phase_factor_bits, task.max_iterations, task.gain_samples),
+        "fixed": None if task.fixed is None else task.fixed.shape,
         "sweeps": sweeps,
         "start": {name: getattr(task, name) for name in _START} | {"speeds": dict(task.speeds)},
         "typical": None if task.typical is None else len(task.typical),
@@ -90,11 +93,17 @@ def unpack(layout_json: str, arrays: bytes) -> Recording:
         *layout["paper"],
         **layout.get("start", {}),
     )
+    if layout.get("fixed"):
+        task = replace(task, fixed=take(_CODE, *layout["fixed"]))
     steps = []
     for sweep in layout["sweeps"]:
         users = tuple(sweep["users"])
         shape = (len(users), sweep["beams"])
-        beams = take(_CODE, sweep["beams"], array.elements)
+        if task.fixed is None:
+            sent = Sweep(take(_CODE, sweep["beams"], array.elements), users, sweep["purpose"])
+        else:
+            slots = take(_CODE, sweep["beams"]).astype(np.intp)
+            sent = sweep_of(task, slots, users, sweep["purpose"])
         readings = Readings(
             users,
             take(_FLOAT, *shape),
@@ -106,7 +115,7 @@ def unpack(layout_json: str, arrays: bytes) -> Recording:
             take(_FLOAT, len(users)) if sweep.get("samples") else None,
             sweep.get("elapsed_ms"),
         )
-        steps.append((Sweep(beams, users, sweep["purpose"]), readings))
+        steps.append((sent, readings))
     rows = layout.get("typical")
     typical = None if rows is None else take(_COMPLEX, rows, array.elements)
     known = {}

@@ -1,0 +1,1 @@
+"""Plans for a board whose beams are fixed: they choose among its slots, and design nothing."""

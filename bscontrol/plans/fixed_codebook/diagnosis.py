@@ -1,0 +1,39 @@
+"""What can be found wrong with a board whose beams are fixed."""
+
+from dataclasses import replace
+
+from bscontrol.models import Finding, Reference
+from bscontrol.plans.diagnosis.feed import check_reports, check_units
+from bscontrol.plans.diagnosis.wording import ok, problem, skipped, some
+from bscontrol.plans.fixed_codebook.round import APART, plan_fixed
+from bscontrol.plans.fixed_codebook.survey import codebook_of
+from bscontrol.plans.plan import Outcome, Plan, Task
+
+
+def diagnose_fixed(task: Task, reference: Reference | None) -> Plan[list[Finding]]:
+    """A round, whose verdicts tell whether readings follow the slots. Other checks set phases."""
+    plan = plan_fixed("auto", task)
+    readings = yield next(plan)
+    found = [check_reports(readings, reference)]
+    if readings.users:
+        found.append(check_units(readings))
+    if all(finding.status == "ok" for finding in found):
+        everyone = readings.users
+        try:
+            while True:  # users who were left out still report, which must not look late
+                readings = yield replace(plan.send(readings), users=everyone)
+        except StopIteration as end:
+            found.append(_check_slots(end.value))
+    why_not = (
+        f"The other checks set phases, and this board has {len(codebook_of(task))} fixed beams."
+    )
+    return [*found, skipped("array", why_not)]
+
+
+def _check_slots(outcome: Outcome) -> Finding:
+    unsound = [user for user in outcome.users if user.reason not in (None, APART)]
+    if not unsound:
+        return ok("sweep", "Each user stands out on some slot, and does so again when it returns.")
+    alike = [user.id for user in unsound if user.reason == unsound[0].reason]
+    remedy = "Check that the board selects the slot that it is told, and the users' receivers."
+    return problem("sweep", f"{some(alike)}: {unsound[0].reason}.", remedy)
