@@ -38,6 +38,7 @@ from bscontrol.control.trainer import Order, Trainer
 from bscontrol.model.memory import Memory
 from bscontrol.plans.calibration import calibrate
 from bscontrol.plans.diagnosis import diagnose
+from bscontrol.plans.fixed_codebook.diagnosis import diagnose_fixed
 from bscontrol.plans.plan import TaskError
 from bscontrol.plans.recording import Recording
 from hw_drivers.array import Array
@@ -237,6 +238,11 @@ class Cell:
             boot = self.radio.link.boot or ""
             users = tuple(user.id for user in request.users)
             task = self._trainer.task(array, users, request.max_probes)
+            if task.fixed is not None:
+                raise ConflictError(
+                    f"this board sends only its {len(task.fixed)} fixed beams, which no "
+                    "calibration could change; rounds measure each as it is"
+                )
             try:
                 run = await self._runner.run(calibrate(task, request.users), task)
             except TaskError as error:
@@ -256,7 +262,8 @@ class Cell:
         try:
             async with self.radio.turn() as array:
                 task = self._trainer.task(array, None)
-                run = await self._runner.run(diagnose(task, request.user), task)
+                examine = diagnose if task.fixed is None else diagnose_fixed
+                run = await self._runner.run(examine(task, request.user), task)
                 findings = [link_finding(array), *with_feed(run.result, self.inbox.complaints)]
         except DriverError as error:
             findings = [link_finding(error)]

@@ -15,6 +15,7 @@ from bscontrol.control.radio import Choice, PreemptedError
 from bscontrol.control.roster import GroupBeam
 from bscontrol.control.trainer import Order, Trained, Trainer
 from bscontrol.models import Beam, GroupRequest, RoundUser, ServingBeam
+from bscontrol.plans.fixed_codebook.tracking import SlotTracker
 from bscontrol.plans.plan import Plan, TaskError
 from bscontrol.plans.tracking import Tracker, Update
 from hw_drivers.array import Array
@@ -32,10 +33,16 @@ class _Trail:
     start: Trained
     codes: list[int]
     previous: Tracker | None = None  # the one that asked for the round
+    slot: int | None = None  # of that beam, in a fixed codebook
     tracker: Tracker | None = None
+    slot_tracker: SlotTracker | None = None
 
     def update(self) -> Plan[Update]:
         """The tracker is built within the plan, so that a large one is built off the loop."""
+        if self.slot is not None:
+            task, outcome = self.start.task, self.start.outcome
+            self.slot_tracker = self.slot_tracker or SlotTracker(task, outcome, self.slot)
+            return (yield from self.slot_tracker.update())
         if self.tracker is None:
             start = self.start
             self.tracker = Tracker(start.task, start.round.method, start.outcome, self.previous)
@@ -74,7 +81,8 @@ class Follower:
         if group is None or beam is None:
             return
         if done.applied or done.trigger == "tracking" or not serving or serving.group != group:
-            self._trails[group] = _Trail(trained, beam.codes, previous)
+            slot = None if trained.task.fixed is None else beam.slot
+            self._trails[group] = _Trail(trained, beam.codes, previous, slot)
             self._trails.move_to_end(group)
             if len(self._trails) > _TRAILS_KEPT:
                 self._trails.popitem(last=False)
@@ -131,9 +139,11 @@ class Follower:
         self._trainer.journal.tracked(name, users, run.recording.probes)
         if update.codes is not None and not update.retrain:
             # Noted first: should the apply fail, the trail no longer matches and is retrained.
-            moved = documents.beam(task.array, update.codes)
-            trail.codes = moved.codes
-            await self._radio.serve(Choice(update.codes, "tracking", beam.round, name, task.users))
+            moved = documents.beam(task.array, update.codes, update.slot)
+            trail.codes, trail.slot = moved.codes, update.slot
+            await self._radio.serve(
+                Choice(update.codes, "tracking", beam.round, name, task.users, update.slot)
+            )
             trained = GroupBeam(beam=moved, round=beam.round, users=list(task.users or ()))
             self._trainer.roster.keep_beam(name, trained)
         return not update.retrain
@@ -142,6 +152,7 @@ class Follower:
         start, users = trail.start, trail.start.task.users or ()
         return (
             trail.codes == beam.codes
+            and trail.slot in (None, beam.slot)
             and start.task.array == array
             and set(users) == set(group.users)
             and start.beam_settings == self._trainer.beam_settings(users)

@@ -82,6 +82,7 @@ class Trainer:
             self.settings.max_iterations,
             self.settings.gain_samples,
             beam_ms=self.radio.beam_ms or 0.0,
+            fixed=self.radio.fixed,
         )
 
     def beam_settings(self, users: Iterable[str]) -> object:
@@ -101,9 +102,9 @@ class Trainer:
             run = await self.runner.run(methods.plan(order.method, task), task, order.method)
             designed = time.perf_counter()
             if order.apply and run.result.chosen is not None:
-                codes = run.result.chosen.codes
+                codes, slot = run.result.chosen.codes, run.result.chosen.slot
                 await self.radio.serve(
-                    Choice(codes, "round", self.last_id, order.group, order.users)
+                    Choice(codes, "round", self.last_id, order.group, order.users, slot)
                 )
         except PreemptedError:
             self.last_id -= 1  # nobody has seen it
@@ -155,7 +156,7 @@ class Trainer:
             {
                 "method": candidate.method,
                 "min_snr_db": documents.rounded(candidate.min_snr_db),
-                "beam": documents.beam(array, candidate.codes),
+                "beam": documents.beam(array, candidate.codes, candidate.slot),
             }
             for candidate in outcome.candidates
         ]
@@ -170,7 +171,8 @@ class Trainer:
                 "trigger": order.trigger,
                 "started_at": started_at,
                 "applied": order.apply and chosen is not None,
-                "beam": chosen and self.radio.located(documents.beam(array, chosen.codes)),
+                "beam": chosen
+                and self.radio.located(documents.beam(array, chosen.codes, chosen.slot)),
                 "users": [documents.user_fields(user) for user in outcome.users],
                 "limiting_user": outcome.limiting_user,
                 "min_snr_db": chosen and documents.rounded(chosen.min_snr_db),

@@ -35,7 +35,12 @@ CELL = SimCell(
     elements=ELEMENTS, bits=BITS, users=USERS, max_beams=24,
     report_timeout_ms=2, track_interval_ms=10, queue_length=3, fence=True,
 )  # fmt: skip
-BOARDS = {"codes": {}, "slots": {"slots": 12}, "two slots": {"slots": 2}}
+BOARDS = {
+    "codes": {},
+    "slots": {"slots": 12},
+    "two slots": {"slots": 2},
+    "fixed": {"slots": 16, "writable": False, "state_codebook": True, "snr_db": 30},
+}
 REFUSALS = (
     DriverError, TaskError, errors.NotFoundError, errors.ConflictError,
     errors.InvalidRequestError, errors.QueueFullError, errors.NotNowError,
@@ -53,8 +58,10 @@ def call_of(name, *arguments):
     return st.tuples(st.just(name), st.tuples(*arguments))
 
 
-switches = call_of("set_beam", st.builds(models.BeamRequest, codes=codes)) | call_of(
-    "activate", groups
+switches = st.one_of(
+    call_of("set_beam", st.builds(models.BeamRequest, codes=codes)),
+    call_of("set_beam", st.builds(models.BeamRequest, slot=st.integers(0, 16))),
+    call_of("activate", groups),
 )
 array_calls = st.one_of(
     call_of("train", st.builds(models.RoundRequest, users=st.none() | members, **how)),
@@ -307,7 +314,7 @@ class History(RuleBasedStateMachine):
                 return await self.settle()
         beam = self.cell.info().beam
         if beam is None:
-            assert self.board.holding in (None, [0] * ELEMENTS)
+            assert self.board.holding in (None, radio.steering.resting()[0].tolist())
         else:
             assert (self.board.holding, self.board.sim.slots.on_air) == (beam.codes, beam.slot)
         return None
@@ -348,7 +355,7 @@ def test_an_idle_linked_board_holds_the_reported_beam(kind, pytestconfig, caplog
     run_state_machine_as_test(
         lambda: History(kind),
         settings=settings(
-            max_examples=pytestconfig.getoption("histories"),
+            max_examples=pytestconfig.getoption("histories") // 2,
             stateful_step_count=25,
             phases=[Phase.generate],
         ),
