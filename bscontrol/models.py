@@ -3,7 +3,15 @@
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
 
 from hw_drivers import limits
 
@@ -15,6 +23,8 @@ EventType = Literal[
 ]
 
 _MOST_FIELDS = 32
+_MOST_CANDIDATES = 256
+_MOST_CANDIDATE_USERS = 4096
 
 
 def _up_to(most: int, **more: Any) -> Any:
@@ -445,7 +455,16 @@ class DesignUser(Request):
     offset_db: OffsetDb = 0.0
 
 
-class DesignRequest(Request):
+class _Targeted(Request):
+    target_snr_db: Annotated[float, Field(ge=-150, le=150)] | None = _if_any(
+        "Split the users into the fewest slots that give each this SNR, plus its `offset_db`."
+    )
+    max_slots: Annotated[int, Field(ge=1, le=limits.MAX_GROUP_USERS)] | None = _if_any(
+        "If the target takes more slots than this, they hold as many users as can be."
+    )
+
+
+class DesignRequest(_Targeted):
     array: ArrayInfo
     users: list[DesignUser] = _up_to(limits.MAX_GROUP_USERS, min_length=1)
     method: Method = "auto"
@@ -476,7 +495,26 @@ class DesignRequest(Request):
 
 
 class DesignedUser(RoundUser):
-    channel: list[Pair] | None = Field(None, description="Scaled so that |hᴴf|² is the SNR.")
+    channel: list[Pair] | None = Field(
+        None,
+        description="Scaled so that |hᴴf|² is the SNR. On a wide band, only its strongest part.",
+    )
+
+
+class Slot(BaseModel):
+    """Users who share a beam for one turn on the air."""
+
+    users: list[str]
+    beam: Beam = Field(description="PUT it to the cell's `beam` as it is.")
+    min_snr_db: float = Field(description="The least of each user's predicted SNR less its offset.")
+
+
+class LeftOut(BaseModel):
+    id: str
+    status: str = Field(
+        description="`too_weak`, `no_room`, `unknown`, `silent`, `unreachable` or `suspect`."
+    )
+    reason: str
 
 
 class Design(BaseModel):
@@ -486,12 +524,60 @@ class Design(BaseModel):
     bound_snr_db: float
     limiting_user: str
     users: list[DesignedUser]
+    slots: list[Slot] | None = _if_any("With a target. The other fields are of one beam for all.")
+    left_out: list[LeftOut] | None = _if_any("With a target: the users who are in no slot.")
 
 
 class Replay(Design):
     retraced: bool = Field(
         description="The round's steps were followed. If false, all its readings were used at once."
     )
+
+
+class CandidateGroup(_Targeted):
+    users: UserIds
+
+
+class CellDesignRequest(Request):
+    groups: list[CandidateGroup] = _up_to(_MOST_CANDIDATES, min_length=1)
+
+    model_config = _examples(
+        {
+            "groups": [
+                {"users": ["ue-1", "ue-2"]},
+                {"users": ["ue-1", "ue-2", "ue-3"], "target_snr_db": 30, "max_slots": 2},
+            ]
+        }
+    )
+
+    @field_validator("groups", mode="before")
+    @classmethod
+    def _few_users(cls, groups: Any) -> Any:
+        """Counted before they are checked, so that a refusal stays quick."""
+        given = groups[:_MOST_CANDIDATES] if isinstance(groups, list) else []
+        lists = [g.get("users") if isinstance(g, dict) else getattr(g, "users", 0) for g in given]
+        if sum(len(users) for users in lists if isinstance(users, list)) > _MOST_CANDIDATE_USERS:
+            raise ValueError(f"they may list {_MOST_CANDIDATE_USERS} users in all; send fewer")
+        return groups
+
+
+class CandidateUser(BaseModel):
+    id: str
+    status: str = Field(description="`served`, or as in `left_out`.")
+    predicted_snr_db: float | None = Field(None, description="On the beam of its slot.")
+    cost_db: float | None = Field(None, description="What its slot would gain without it.")
+    age_ms: float | None = Field(None, description="Of what is known of its channel.")
+
+
+class GroupDesign(BaseModel):
+    users: list[CandidateUser] = Field(description="All who were asked for, in that order.")
+    slots: list[Slot]
+    left_out: list[LeftOut]
+    age_ms: float | None = Field(description="Of the stalest channel in its slots.")
+
+
+class CellDesign(BaseModel):
+    groups: list[GroupDesign] = Field(description="In the order of the request.")
 
 
 class SimUser(BaseModel):
