@@ -1,20 +1,28 @@
 """`bscontrol design`: a beam from logged sweeps, with no service and no hardware."""
 
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from bscontrol.cli.output import AsJson, one_line_errors, print_design, print_json, print_note
+from bscontrol.cli.output import (
+    AsJson,
+    doubts,
+    one_line_errors,
+    print_design,
+    print_json,
+    print_note,
+)
 from bscontrol.lab.pattern import plot_pattern
-from bscontrol.models import Method
+from bscontrol.models import DesignRequest, Method
 from bscontrol.offline.sweep_export import beam_csv
 from bscontrol.offline.sweep_log import BeamUnit, Layout, RssiUnit, read_log
 from hw_drivers.files.arrays import split_name
 from hw_drivers.files.text import UNKNOWN_ENCODING, FileError
 from hw_drivers.files.units import spacing_notes
-from hw_drivers.limits import MAX_BITS, MAX_DBM, MIN_DBM
+from hw_drivers.limits import MAX_BITS, MAX_DBM, MAX_GROUP_USERS, MIN_DBM
 
 _layout = partial(typer.Option, rich_help_panel="Where the files leave a doubt")
 
@@ -56,7 +64,18 @@ def design(
     spacing: Annotated[float, typer.Option(help="Between elements, in wavelengths.")] = 0.5,
     rows: Annotated[int, typer.Option(help="More than 1: a planar array, row by row.")] = 1,
     method: Annotated[Method, typer.Option(help="How to estimate and design.")] = "auto",
-    out: Annotated[Path | None, typer.Option(help="Write the beam to this CSV file.")] = None,
+    target_snr_db: Annotated[
+        float | None,
+        typer.Option(help="Also split the users into the fewest slots that reach this."),
+    ] = None,
+    max_slots: Annotated[
+        int | None,
+        typer.Option(min=1, max=MAX_GROUP_USERS, help="Serve the most users in so many slots."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="Write the beam to this CSV file, and slots' to NAME-slot1.csv, ..."),
+    ] = None,
     unit: Annotated[Literal["codes", "degrees"], typer.Option(help="Of that file.")] = "codes",
     plot: Annotated[Path | None, typer.Option(help="Draw the pattern: .png, .svg or .pdf.")] = None,
     as_json: AsJson = False,
@@ -89,9 +108,9 @@ def design(
     Example: bscontrol design --beams beams.csv --rssi rssi.csv --bits 6 --noise-dbm -90
     """
     logs = [split_name(source)[0] for source in (*beams, *rssi)]
-    for target in filter(None, (out, plot)):
-        if target.exists() and any(log.exists() and log.samefile(target) for log in logs):
-            raise ValueError(f"{target} is one of the logs; write to another file")
+    _spare(logs, filter(None, (out, plot)))
+    if max_slots is not None and target_snr_db is None:
+        raise ValueError("--max-slots needs --target-snr-db")
     if floor_dbm is not None:
         if missing_dbm is not None:
             raise ValueError("--floor-dbm is another name for --missing-dbm; give only one")
@@ -128,15 +147,31 @@ def design(
     setup = Setup(bits, noise_dbm, missing_dbm, spacing, rows, method, sensitivity_dbm)
     with one_line_errors():
         request, notes = design_request(log, setup)
+        goal = {"target_snr_db": target_snr_db, "max_slots": max_slots}
+        request = DesignRequest.model_validate(dict(request) | goal)
     for note in notes:
         print_note(note)
 
     result = requests.design(request)
     if out:
-        out.write_bytes(beam_csv(result.beam, degrees=unit == "degrees"))
+        files = {out: result.beam} | {
+            out.with_stem(f"{out.stem}-slot{number}"): slot.beam
+            for number, slot in enumerate(result.slots or (), 1)
+        }
+        _spare(logs, files)
+        for path, beam in files.items():
+            path.write_bytes(beam_csv(beam, degrees=unit == "degrees"))
     if plot:
         plot_pattern(request.array, result, plot)
     if as_json:
         print_json(result)
+        for doubt in doubts(result.users):
+            print_note(doubt)
     else:
         print_design(result)
+
+
+def _spare(logs: list[Path], targets: Iterable[Path]) -> None:
+    for target in targets:
+        if target.exists() and any(log.exists() and log.samefile(target) for log in logs):
+            raise ValueError(f"{target} is one of the logs; write to another file")

@@ -78,12 +78,17 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[Value]]) -> None
 
 
 def print_users(users: Sequence[RoundUser], limiting: str | None) -> None:
+    """Those in doubt are named under the table, where the eye ends up."""
     print_table(
-        ("User", "Status", "Angle deg", "Elev. deg", "Path dB", "Predicted dB", "Measured dB"),
+        (
+            *("User", "Status", "Cost dB", "Angle deg", "Elev. deg"),
+            *("Path dB", "Predicted dB", "Measured dB"),
+        ),
         (
             (
                 user.id,
-                "limiting" if user.id == limiting else user.status,
+                _status(user, limiting),
+                user.cost_db,
                 user.angle_deg,
                 user.elevation_deg,
                 user.path_snr_db,
@@ -93,16 +98,48 @@ def print_users(users: Sequence[RoundUser], limiting: str | None) -> None:
             for user in users
         ),
     )
+    costliest = max(users, key=lambda user: user.cost_db or 0, default=None)
+    if costliest and costliest.cost_db:
+        print_line()
+        print_line(
+            f"Costliest: {costliest.id}. Without it the others would gain "
+            f"{costliest.cost_db:.1f} dB"
+        )
     for user in users:
-        if user.reason:
+        if user.reason and user.status != "suspect":
             print_line(f"{user.id} is left out: {user.reason}")
+    for doubt in doubts(users):
+        typer.secho(printable(f"WARNING: {doubt}"), fg="yellow", bold=True)
+
+
+def doubts(users: Sequence[RoundUser]) -> list[str]:
+    """A line for each cause, with the users whose figures it puts in doubt."""
+    doubted: dict[tuple[str, str], list[str]] = {}
+    for user in users:
+        if user.status == "suspect":
+            doubted.setdefault(("suspect", user.reason or ""), []).append(user.id)
+        elif user.warning:
+            doubted.setdefault(("in doubt", user.warning), []).append(user.id)
+    return [
+        f"{', '.join(names)} {'is' if len(names) == 1 else 'are each'} {state}: {cause}"
+        for (state, cause), names in doubted.items()
+    ]
+
+
+def _status(user: RoundUser, limiting: str | None) -> str:
+    if user.status != "served":
+        return user.status
+    return "in doubt" if user.warning else "limiting" if user.id == limiting else "served"
 
 
 def print_beam(beam: Beam, min_snr_db: float | None, bound_snr_db: float | None) -> None:
     if min_snr_db is not None:
         bound = "" if bound_snr_db is None else f" (bound {bound_snr_db:.1f} dB)"
         print_line(f"Minimum SNR: {min_snr_db:.1f} dB{bound}")
-    print_line(f"Codes ({beam.bits} bits): {' '.join(map(str, beam.codes))}")
+    if beam.slot is not None:
+        print_line(f"The board's slot: {beam.slot}")
+    if beam.codes:
+        print_line(f"Codes ({beam.bits} bits): {' '.join(map(str, beam.codes))}")
 
 
 def print_design(design: Design) -> None:
@@ -110,6 +147,14 @@ def print_design(design: Design) -> None:
     print_line()
     print_line(f"Method: {design.method}")
     print_beam(design.beam, design.min_snr_db, design.bound_snr_db)
+    for number, slot in enumerate(design.slots or (), 1):
+        print_line()
+        print_line(f"Slot {number} of {len(design.slots or ())}: {', '.join(slot.users)}")
+        print_beam(slot.beam, slot.min_snr_db, None)
+    if design.left_out:
+        print_line()
+    for user in design.left_out or ():
+        print_line(f"{user.id} is in no slot: {user.reason}")
 
 
 def _cell(value: Value) -> Text:

@@ -54,8 +54,14 @@ def _print_groups(groups: list[Group]) -> None:
     if groups:
         print_line()
         print_table(
-            ("Group", "Users", "Method", "State", "Round"),
-            ((g.name, _some(g.users), g.method, _describe_state(g), g.round) for g in groups),
+            ("Group", "Users", "Method", "State", "Min SNR dB", "Age s", "Round"),
+            (
+                (
+                    *(group.name, _some(group.users), group.method, _describe_state(group)),
+                    *(group.min_snr_db, group.age_ms and group.age_ms / 1000, group.round),
+                )
+                for group in groups
+            ),
         )
 
 
@@ -67,7 +73,8 @@ def _describe_array(array: ArrayInfo) -> str:
 def _describe_beam(beam: ServingBeam | None) -> str:
     if beam is None:
         return "none"
-    origin = "set by hand" if beam.round is None else f"round {beam.round}"
+    untrained = "set by hand" if beam.source == "manual" else "from memory"
+    origin = untrained if beam.round is None else f"round {beam.round}"
     return origin if beam.group is None else f"{origin} for {beam.group}"
 
 

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bscontrol.control import documents
-from bscontrol.models import Design, DesignRequest, DesignUser
+from bscontrol.control import documents, slot_documents
+from bscontrol.models import Design, DesignRequest, DesignUser, LeftOut
 from bscontrol.offline.design import design_offline
 from bscontrol.offline.users import Given
 from bscontrol.plans.plan import TaskError
+from bscontrol.plans.sharing import Member, share_out
 from hw_drivers.array import Array, Floats
 
 # An SNR of 200 dB from one element. Squares and sums of anything less stay finite.
@@ -28,8 +29,26 @@ def prepare(request: DesignRequest) -> Callable[[], Design]:
         raise TaskError(f"array: {error}") from None
     users = [_given(user, request) for user in request.users]
     probes = None if request.probes_deg is None else _radians(request.probes_deg, array)
-    method = request.method
-    return lambda: documents.design(array, design_offline(array, users, method, probes))
+    method, target_snr_db, max_slots = request.method, request.target_snr_db, request.max_slots
+
+    def job() -> Design:
+        outcome = design_offline(array, users, method, probes)
+        designed = documents.design(array, outcome)
+        if target_snr_db is None:
+            return designed
+        members, absent = [], {}
+        for given, user in zip(users, outcome.users, strict=True):
+            if user.status == "served" and user.estimate is not None:
+                members.append(Member(user.id, user.estimate, given.offset_db))
+            else:
+                absent[user.id] = LeftOut(id=user.id, status=user.status, reason=user.reason or "")
+        sharing = share_out(array, members, target_snr_db, max_slots)
+        absent |= slot_documents.left_out(sharing)
+        designed.slots = slot_documents.slots(array, sharing)
+        designed.left_out = [absent[user.id] for user in users if user.id in absent]
+        return designed
+
+    return job
 
 
 def _radians(probes_deg: list[list[float]], array: Array) -> Floats:

@@ -52,6 +52,27 @@ def test_the_beam_is_written_as_csv(logged, unit, step):
     assert written.tolist() == [[element, code * step] for element, code in enumerate(codes)]
 
 
+def test_a_target_gives_slots_and_a_file_for_each(logged):
+    lab = logged()
+    target = Design.model_validate_json(design("--json").stdout).min_snr_db + 1
+    slots = Design.model_validate_json(design("--json", f"--target-snr-db={target}").stdout).slots
+    shown = design(f"--target-snr-db={target}", "--out=beam.csv").stdout
+    assert "Costliest: ue-" in shown
+    assert f"Slot 2 of {len(slots)}: {', '.join(slots[1].users)}" in shown
+    codes = np.loadtxt("beam-slot2.csv", int, delimiter=",", skiprows=1)[:, 1]
+    channels = lab.scene.channels()[[lab.scene.users.index(user) for user in slots[1].users]]
+    assert 20 * np.log10(abs(channels.conj() @ lab.scene.array.weights(codes)).min()) > target - 1
+    assert "is in no slot" in design(f"--target-snr-db={target}", "--max-slots=1").stdout
+
+
+def test_readings_that_fit_no_channel_do_not_pass_quietly(logged, tmp_path):
+    lab = logged()
+    np.random.default_rng(0).shuffle(lab.log.rssi_dbm[0])
+    (tmp_path / "rssi.csv").write_bytes(rssi_csv(lab.log))
+    assert "WARNING: ue-1 is " in design().stdout
+    assert "note: ue-1 is " in design("--json").stderr
+
+
 def test_names_stay_text_in_the_table(logged):
     logged(users=["[bold]a[/bold]", "\x1b[2Jb", ":smile:"])
     table = design().stdout
@@ -78,6 +99,8 @@ def test_a_code_page_can_be_named(logged, tmp_path):
     ("option", "message"),
     [
         ("--out=rssi.csv", "is one of the logs"),
+        ("--max-slots=2", "needs --target-snr-db"),
+        ("--target-snr-db=nan", "^target_snr_db: "),
         ("--rows=5", "do not fill 5 equal rows"),
         ("--spacing=nan", "^spacing: .*finite"),
         ("--noise-dbm=-20", "not above the noise"),

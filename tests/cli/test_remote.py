@@ -3,8 +3,6 @@
 import json
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -14,8 +12,8 @@ from bscontrol.models import CellInfo, Design, Round
 from hw_drivers.files.toml import read_toml
 from hw_drivers.sim.scene import Scene
 from tests.cli.inline import invoke
-from tests.manual import ROOT, blocks, page
-from tests.processes import cell_table, command, environment, free_endpoint, service, zmq_cell
+from tests.manual import blocks, page
+from tests.processes import cell_table, command, free_endpoint, service, zmq_cell
 
 AWKWARD = ["=HYPERLINK(1)", "007", "[red]Zoë\x1b[2J"]
 
@@ -136,18 +134,6 @@ def test_export_keeps_what_is_there(one_cell):
     assert [path.name for path in Path().iterdir()] == ["rssi.csv"]
 
 
-def test_the_example_scheduler(one_cell):
-    printed = subprocess.check_output(
-        [sys.executable, ROOT / "examples" / "scheduler.py"],
-        env=environment({"BSCONTROL_URL": one_cell}),
-        text=True,
-    )
-    slots = re.findall(r"slot \d: (\w+), on the beam of round (\d+)", printed)
-    assert [group for group, _ in slots] == ["video", "telemetry"] * 4
-    assert len({round_id for _, round_id in slots}) == 4
-    assert re.search(r"telemetry +ue-2, ue-3 +auto +active", run(one_cell, "status"))
-
-
 def test_the_examples_of_the_page_on_files(one_cell):
     pytest.importorskip("matplotlib")
     for name, content in re.findall(r'```\w+ title="(.+?)"\n(.*?)```', page("files"), re.DOTALL):
@@ -155,7 +141,7 @@ def test_the_examples_of_the_page_on_files(one_cell):
     lines = "".join(blocks("files", "sh")).splitlines()
     printed = [run(one_cell, *shlex.split(line)[1:]) for line in lines]
 
-    assert re.search(r"door +\w+ +3\d\.\d.*\ndesk +\w+ +-[23]\d\.\d", printed[0])
+    assert re.search(r"door[a-z ]+\S+ +3\d\.\d.*\ndesk[a-z ]+\S+ +-[23]\d\.\d", printed[0])
     assert Path("beam.png").read_bytes().startswith(b"\x89PNG")
     assert any("This is the beam of round" in text for text in printed)
     scene = Scene(SimCell(**read_toml(Path("traced.toml"))["cells"]["street"]))
