@@ -17,6 +17,7 @@ import numpy as np
 
 from bscontrol import models
 from bscontrol.control import calibration, documents, recall
+from bscontrol.control.candidates import Candidates
 from bscontrol.control.context import Context
 from bscontrol.control.errors import (
     ConflictError,
@@ -57,6 +58,7 @@ class Cell:
         self.inbox = Inbox(name, settings, self.roster, context.metrics)
         self.radio = Radio(name, driver, settings, self.inbox, self.roster, context)
         self._runner = Runner(name, self.radio)
+        self._candidates = Candidates(name)
         self._calibrations = calibration.Calibrations(name, context.store)
         self._trainer = Trainer(
             name,
@@ -82,6 +84,7 @@ class Cell:
         await self._follower.stop()
         await self.radio.close()
         self._runner.close()
+        self._candidates.close()
 
     def info(self) -> models.CellInfo:
         link = self.radio.link
@@ -119,6 +122,13 @@ class Cell:
     @property
     def memory(self) -> Memory:
         return self._trainer.memory()
+
+    async def design(self, request: models.CellDesignRequest) -> list[models.GroupDesign]:
+        if self.radio.link.writable is False:
+            raise ConflictError("the board has only fixed beams; run a round to choose among them")
+        await self._context.kernels.wait()
+        offsets_db = self.roster.offsets_db([u for group in request.groups for u in group.users])
+        return await self._candidates.design(request.groups, self.memory, offsets_db)
 
     def forget(self) -> None:
         self._trainer.forget()
