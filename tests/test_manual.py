@@ -58,7 +58,7 @@ def test_the_schedulers_guide_runs_from_top_to_bottom(running):
     shell("".join(blocks("scheduler", "sh")), running)
     assert running.http.get("/v1/cells/default/groups/video").json()["track"]
     (script,) = blocks("scheduler", "python")
-    assert "limited by ue-" in run([sys.executable, "-c"], script, running)
+    assert "dB more without ue-" in run([sys.executable, "-c"], script, running)
 
 
 def test_the_example_configuration_loads(tmp_path):

@@ -1,5 +1,6 @@
 """The application, put together."""
 
+from collections import defaultdict
 from functools import cache
 from importlib.metadata import version
 
@@ -57,6 +58,7 @@ def create_app(access: Access) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False},
     )
     app.state.designs = Gate("designs", width=1, length=16)  # the other cores are the cells'
+    app.state.candidates = defaultdict(lambda: Gate("designs of this cell", width=1, length=16))
     app.state.history = Gate("reads of recorded rounds", width=4, length=256)
     app.state.answers = Answers()
     for part in _PARTS:

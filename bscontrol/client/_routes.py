@@ -107,6 +107,25 @@ class CellRoutes:
         return Call(models.RoundRecord, "GET", self._path("rounds", str(round_id)))
 
     @_route
+    def design(
+        self,
+        *groups: Sequence[str] | models.CandidateGroup,
+        target_snr_db: float | None = None,
+        max_slots: int | None = None,
+    ) -> Call[models.CellDesign]:
+        """Slots for each list of users, with no probes. A CandidateGroup has its own target."""
+        candidates = [
+            group
+            if isinstance(group, models.CandidateGroup)
+            else models.CandidateGroup(
+                users=_names(group), target_snr_db=target_snr_db, max_slots=max_slots
+            )
+            for group in groups
+        ]
+        request = models.CellDesignRequest(groups=candidates)
+        return Call(models.CellDesign, "POST", self._path("design"), request)
+
+    @_route
     def forget(self) -> Call[None]:
         """Forget users' channels and the learnt array."""
         return Call(NoneType, "DELETE", self._path("memory"))

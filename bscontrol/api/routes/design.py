@@ -1,4 +1,4 @@
-"""A beam with no hardware."""
+"""Beams with no probes: from given data, or from what a cell knows."""
 
 import asyncio
 from collections.abc import Callable
@@ -9,11 +9,11 @@ from pydantic import ValidationError
 
 from bscontrol.api.answers import in_pieces, letting_go
 from bscontrol.api.bodies import Decoder
-from bscontrol.api.parameters import site_of
+from bscontrol.api.parameters import CellName, site_of
 from bscontrol.api.problems import NOT_DECLARED_JSON
 from bscontrol.api.routes import new_router
 from bscontrol.control.errors import InvalidRequestError
-from bscontrol.models import Design, DesignRequest
+from bscontrol.models import CellDesign, CellDesignRequest, Design, DesignRequest
 from bscontrol.offline.requests import prepare
 from bscontrol.validation import describe_faults
 
@@ -25,6 +25,19 @@ _decoder = Decoder()
 _thread = ThreadPoolExecutor(1, "design")
 
 
+@router.post("/v1/cells/{cell}/design", response_model=CellDesign)
+async def design_groups(request: Request, cell: CellName, body: CellDesignRequest) -> Response:
+    """Beams for candidate groups, from what the cell knows: no probes, and no turn on the array.
+
+    With no target a group has one slot. With one, it has as few as bring every user to it; if
+    `max_slots` do not, they hold as many users as can be. `left_out` names the rest.
+    """
+    named = site_of(request).cell(cell)
+    async with request.app.state.candidates[cell].turn():
+        groups = await named.design(body)
+    return in_pieces({"groups": letting_go(groups)})
+
+
 # The body is read here rather than by FastAPI, which would decode and check it on the event loop.
 @router.post(
     "/v1/design",
@@ -32,7 +45,10 @@ _thread = ThreadPoolExecutor(1, "design")
     openapi_extra={"requestBody": {"required": True, "content": {"application/json": _BODY}}},
 )
 async def design_beam(request: Request) -> Response:
-    """A beam from angles, channels or logged readings, with no hardware."""
+    """A beam from angles, channels or logged readings, with no hardware.
+
+    With `target_snr_db`, the answer also splits the users into `slots`.
+    """
     media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
     if not media_type.endswith(("/json", "+json")):
         raise HTTPException(415, NOT_DECLARED_JSON)
@@ -40,7 +56,8 @@ async def design_beam(request: Request) -> Response:
     async with request.app.state.designs.turn():
         await site_of(request).context.kernels.wait()
         design = await asyncio.wrap_future(_thread.submit(job))
-    return in_pieces(dict(design) | {"users": letting_go(design.users)})
+    fields = {name: value for name, value in design if value is not None}
+    return in_pieces(fields | {"users": letting_go(design.users)})
 
 
 def _job(decoded: object) -> Callable[[], Design]:
