@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bscontrol.cli.bench_service import cells, latency
+from bscontrol.cli.bench_service import cells, design, latency
 from bscontrol.cli.output import AsJson, print_note
 from bscontrol.cli.report import (
     DEFAULT_OUT,
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 bench = typer.Typer()
 bench.command()(latency)
 bench.command()(cells)
+bench.command()(design)
 
 
 @bench.callback(invoke_without_command=True)

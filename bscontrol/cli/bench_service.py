@@ -1,4 +1,4 @@
-"""`bscontrol bench latency` and `bscontrol bench cells`: the whole service's speed."""
+"""`bscontrol bench latency`, `cells` and `design`: the whole service's speed."""
 
 from typing import Annotated
 
@@ -6,7 +6,7 @@ import typer
 
 from bscontrol.cli.output import AsJson, print_note
 from bscontrol.cli.report import DEFAULT_OUT, Out, Report, Seed, progress
-from bscontrol.lab.speed import capacity
+from bscontrol.lab.speed import candidates, capacity
 from bscontrol.lab.speed.latency import BLOCK, MEDIAN_TARGET, P99_TARGET, Latency, measure
 
 
@@ -65,6 +65,39 @@ def cells(
         ],
     )
     report.finish()
+
+
+def design(
+    draws: Annotated[int, typer.Option(min=1, max=1000, help="Cells, with new channels.")] = 10,
+    calls: Annotated[int, typer.Option(min=1, help="Of each kind, on each cell.")] = 30,
+    seed: Seed = 0,
+    out: Out = DEFAULT_OUT,
+    as_json: AsJson = False,
+) -> None:
+    """Time ten candidate groups of eight, designed from memory, beside one round for eight."""
+    report = Report(out, as_json)
+    with progress("Calling", draws) as tick:
+        races = candidates.measure(range(seed, seed + draws), calls, tick)
+    report.records("candidates", races)
+    report.table(
+        "candidates",
+        "Median ms for one round, and for ten candidate groups; N=64, K=8",
+        ("Board", "Round", "Ten groups", "Ratio", "With a target", "Ratio"),
+        [
+            (
+                race.board,
+                f"{race.round_ms:.2f}",
+                *_against(race.design_ms, race.round_ms),
+                *_against(race.targeted_ms, race.round_ms),
+            )
+            for race in races
+        ],
+    )
+    report.finish()
+
+
+def _against(ms: float, round_ms: float) -> tuple[str, str]:
+    return f"{ms:.2f}", f"{ms / round_ms:.2f} {'met' if ms < round_ms else 'missed'}"
 
 
 def _cells(row: Latency) -> list[str]:

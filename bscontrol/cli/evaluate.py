@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 import typer
 
 from bscontrol.cli.evaluate_calibration import calibration
+from bscontrol.cli.evaluate_slots import slots
 from bscontrol.cli.evaluate_tracking import tracking
 from bscontrol.cli.file_options import (
     CarrierGhz,
@@ -35,6 +36,7 @@ _REAL_DRAWS = 100  # their rounds are several times longer
 evaluate = typer.Typer()
 evaluate.command()(tracking)
 evaluate.command()(calibration)
+evaluate.command()(slots)
 
 _own = partial(
     typer.Option, rich_help_panel="A scenario of your own, in place of the standard ones"

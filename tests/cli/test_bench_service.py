@@ -22,3 +22,9 @@ def test_cells_counts_the_updates_of_tracked_cells(tmp_path):
     still, moving = json.loads(done.stdout)["cells"]
     assert (still["cells"], still["drift_deg_per_s"], moving["cells"]) == (1, 0, 1)
     assert min(still["updates_per_s"], moving["updates_per_s"]) > 0
+
+
+def test_design_times_candidates_beside_a_round_on_both_boards(tmp_path):
+    done = command("bench", "design", "--draws", 1, "--calls", 2, "--out", tmp_path, "--json")
+    assert done.returncode == 0, done.stderr
+    assert [row["calls"] for row in json.loads(done.stdout)["candidates"]] == [2, 2]

@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 from bscontrol.design import slots
 from bscontrol.design.maxmin import design_maxmin
 from bscontrol.design.slots import split_into_slots
+from bscontrol.lab.quality.slots import first_fit_slots, levelled
 from hw_drivers.array import Array
 from tests.design.paper_cases import arrays, clustered_users, groups, least_snr, seeds, spread_users
-from tests.design.slot_cases import first_fit_slots, levelled, most_served
+from tests.design.slot_cases import most_served
 
 FINE = Array(64, 6)
 
