@@ -127,8 +127,8 @@ def test_history_is_bounded_and_keeps_the_dips(visit, running):
         """async () => {
             const { record } = await import("/console/history.js");
             const history = [];
-            for (let at = 0; at < 1e5; at++) record(history, at, { least: at === 99001 ? 3 : 30 });
+            for (let at = 0; at < 1e5; at++) record(history, { at, least: at === 99001 ? 3 : 30 });
             return history.map((sample) => sample.least);
         }"""
     )
-    assert (len(kept), kept.count(3)) == (400, 1)
+    assert (len(kept), kept.count(3)) == (1200, 1)

@@ -13,11 +13,11 @@ ARRAYS = {
     "plain": {},
     "coarse": {"elements": 13, "bits": 2, "spacing": 0.3},
     "grating": {"elements": 16, "bits": 10, "spacing": 1.7},
-    "planar": {"elements": 48, "rows": 4, "spacing": 0.6},
 }
 CONFIG = "".join(
     [
         *(cell_table(name, driver="sim", **array) for name, array in ARRAYS.items()),
+        cell_table("planar", driver="sim", elements=48, rows=4, spacing=0.6),
         cell_table("sweep", driver="sim", elements=32, loss=0.1),
         cell_table("long", driver="sim", elements=1024, spacing=4.0),
         cell_table("uneven", driver="sim", elements=16, snr_db=30, phase_error_deg=80),
@@ -70,21 +70,37 @@ def test_both_patterns_and_the_users_are_where_numpy_puts_them(visit, running, n
     done = running.http.post(f"/v1/cells/{name}/rounds").json()
     (paper,) = (c["beam"] for c in done["candidates"] if c["method"] == "subarray")
     tab = visit(running.url, f"/#cell={name}").live()
-    for user in done["users"][:2]:
-        tab.row(user["id"]).click()
-        if array["rows"] > 1:
-            expect(tab["#polar-scale"]).to_contain_text(user["id"])
-        cut = user["elevation_deg"] or 0
-        for which, beam in (("#serving-pattern", done["beam"]), ("#paper-pattern", paper)):
-            assert_drawn(
-                tab, which, lambda at, b=beam, cut=cut: gain_db(array, b["codes"], at, cut)
-            )
+    for which, beam in (("#serving-pattern", done["beam"]), ("#paper-pattern", paper)):
+        assert_drawn(tab, which, lambda at, codes=beam["codes"]: gain_db(array, codes, at))
 
     dots = [[dot.get_attribute(axis) for axis in ("cx", "cy")] for dot in tab["#polar .dot"].all()]
     for user, angle, gain in zip(done["users"], *on_dial(tab, dots), strict=True):
         direction = user["angle_deg"], user["elevation_deg"] or 0
         assert angle == pytest.approx(direction[0], abs=0.01)
         assert gain == pytest.approx(gain_db(array, done["beam"]["codes"], *direction), abs=0.01)
+
+
+def test_a_planar_array_is_a_map_of_azimuth_and_elevation(visit, running):
+    array = running.http.get("/v1/cells/planar").json()["array"]
+    done = running.http.post("/v1/cells/planar/rounds").json()
+    tab = visit(running.url, "/#cell=planar", color_scheme="dark").live()
+    expect(tab["#polar .dot"]).to_have_count(3)
+    rows, columns = (int(tab["#map"].get_attribute(side)) for side in ("height", "width"))
+    read = "map => [...map.getContext('2d').getImageData(0, 0, map.width, map.height).data]"
+    brightness = np.reshape(tab["#map"].evaluate(read), (rows, columns, 4))[..., :3].sum(axis=2)
+    across, down = (180 * (np.arange(n) + 0.5) / n - 90 for n in (columns, rows))
+    gains = np.array([gain_db(array, done["beam"]["codes"], across, -angle) for angle in down])
+    rising = brightness.ravel()[np.argsort(gains.ravel())]
+    assert np.diff(rising).min() >= -2  # the ramp is dithered
+    assert rising[-1] - rising[0] > 200
+
+    box = tab["#map"].bounding_box()
+    for user, dot in zip(done["users"], tab["#polar .dot"].all(), strict=True):
+        at = dot.bounding_box()
+        right = (at["x"] + at["width"] / 2 - box["x"]) / box["width"]
+        below = (at["y"] + at["height"] / 2 - box["y"]) / box["height"]
+        seen = user["angle_deg"], user["elevation_deg"]
+        assert (180 * right - 90, 90 - 180 * below) == pytest.approx(seen, abs=0.5)
 
 
 def test_a_calibrated_boards_pattern_includes_its_errors(visit, running):

@@ -62,6 +62,10 @@ def test_training_shows_the_round_beside_the_papers_beam(console):
     expect(tab["#weakest"]).to_have_text(figure(done["min_snr_db"]))
     expect(tab["#lead"]).to_have_text(figure(done["min_snr_db"] - paper, "+"))
     expect(tab["#gap"]).to_have_text(figure(abs(done["bound_snr_db"] - done["min_snr_db"])))
+    costliest = max(done["users"], key=lambda user: user["cost_db"])
+    expect(tab["#costliest"]).to_have_text(figure(costliest["cost_db"], "+"))
+    expect(tab["#costliest-note"]).to_contain_text(costliest["id"])
+    expect(tab["#weakest-age"]).to_have_text(re.compile(r"^\d+ s ago"))
     expect(tab.row(done["limiting_user"])).to_contain_text("limiting")
     expect(tab["#timeline"]).to_have_accessible_name(re.compile(f"^{done['limiting_user']} is"))
     expect(tab["#sweep-facts"]).to_have_text(f"round 1 · {done['probes']} probes")
@@ -70,7 +74,7 @@ def test_training_shows_the_round_beside_the_papers_beam(console):
     tab.role("combobox", "Method").select_option("subarray")
     tab.click("Train")
     assert read("rounds/2")["method"] == "subarray"
-    expect(tab["#lead-note"]).to_have_text("its beam is serving")
+    expect(tab["#lead-note"]).to_have_text("it is serving")
     expect(tab["#paper-pattern"]).to_be_hidden()
 
 

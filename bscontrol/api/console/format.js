@@ -2,6 +2,12 @@
 
 export const NOTHING = "–";
 
+const AGE_UNITS = [
+  [86_400, "d"],
+  [3600, "h"],
+  [60, "min"],
+];
+
 export function number(value, digits = 1) {
   return (Number(value.toFixed(digits)) || 0).toFixed(digits).replace("-", "−");
 }
@@ -11,6 +17,14 @@ export const signed = (value) => (value >= 0.05 ? "+" : "") + number(value);
 export const decibels = (value) => (value == null ? NOTHING : `${number(value)} dB`);
 
 export const degrees = (value, digits) => (value == null ? NOTHING : `${number(value, digits)}°`);
+
+/** Since a time, coarsely enough to be read. */
+export function age(at) {
+  const seconds = (Date.now() - at) / 1000;
+  if (seconds < 1) return "<1 s";
+  const [size, unit] = AGE_UNITS.find(([size]) => seconds >= 2 * size) ?? [1, "s"];
+  return `${Math.floor(seconds / size)} ${unit}`;
+}
 
 export const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
 

@@ -1,6 +1,6 @@
 // Draws the views whenever the state changes, at a pace that the machine can keep.
 
-import { onChange, update } from "./state.js";
+import { onChange, settle, update } from "./state.js";
 import { connect } from "./sync.js";
 import { drawGroups } from "./views/groups.js";
 import { drawHeader } from "./views/header.js";
@@ -48,6 +48,10 @@ onChange(() => {
   if (!resting) wake();
 });
 document.addEventListener("visibilitychange", connect);
+setInterval(() => {
+  settle();
+  update(); // ages grow
+}, 1000);
 addEventListener("hashchange", connect);
 update();
 connect();

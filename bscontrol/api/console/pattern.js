@@ -1,8 +1,8 @@
 // A beam's gain over one element, by direction.
 //
 // Element n radiates response[n]·e^{j2π·code/2^bits}/√N, and a path has the phase π·φ·n, so the
-// field along a row is the Fourier transform of the weights. A planar array is cut at one
-// elevation, which first sums its rows into one.
+// field along a row is the Fourier transform of the weights. For one elevation, the rows of a
+// planar array are first summed into one.
 
 const TABLE = 16384; // samples of φ over its period of 2: at least 16 for each lobe
 const STEPS = 1440; // of the drawn half circle
@@ -33,7 +33,16 @@ export class Pattern {
 
   /** In dB, towards one direction in degrees. */
   gain(angle, elevation) {
-    const [re, im] = this.array.rows > 1 ? this.#row(elevation) : this.levelRow;
+    return this.#gain(this.array.rows > 1 ? this.#row(elevation) : this.levelRow, angle, elevation);
+  }
+
+  /** The gains towards several angles at one elevation. */
+  gains(angles, elevation) {
+    const row = this.#row(elevation);
+    return angles.map((angle) => this.#gain(row, angle, elevation));
+  }
+
+  #gain([re, im], angle, elevation) {
     const step = Math.PI * this.#across(angle, elevation);
     const [cos, sin] = [Math.cos(step), -Math.sin(step)];
     let [x, y] = [0, 0];
@@ -46,10 +55,10 @@ export class Pattern {
   }
 
   /** [angle, dB] pairs from −90° to 90°. Lobes too narrow to draw give their peaks. */
-  cut(elevation) {
-    const powers = spectrum(...this.#row(elevation));
+  cut() {
+    const powers = spectrum(...this.levelRow);
     const power = (index) => powers[index & (TABLE - 1)];
-    const place = (step) => (this.#across((180 * step) / STEPS - 90, elevation) * TABLE) / 2;
+    const place = (step) => (this.#across((180 * step) / STEPS - 90, 0) * TABLE) / 2;
     const quarterLobe = TABLE / this.columns / 4;
     return Array.from({ length: STEPS + 1 }, (_, step) => {
       const [from, middle, to] = [place(step - 0.5), place(step), place(step + 0.5)];

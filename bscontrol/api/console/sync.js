@@ -30,7 +30,18 @@ export async function refresh(signal = running.signal) {
   const calibration =
     cell.calibration === "none" ? null : await find(cellPath(name, "calibration"), signal);
   if (signal.aborted || before !== changeCount()) return;
-  update({ cell, groups, users, calibration, storageProblem: health.storage_problem });
+  update({ cell, users, calibration, storageProblem: health.storage_problem });
+  update({ groups, groupsAt: Date.now() });
+}
+
+/** A new beam may have made another group active, which should show before the next poll. */
+async function refreshGroups(signal) {
+  if (!state.groupsStale) return 0;
+  state.groupsStale = false;
+  const before = changeCount();
+  const groups = await get(cellPath(state.name, "groups"), signal);
+  if (!signal.aborted && before === changeCount()) update({ groups, groupsAt: Date.now() });
+  return 500;
 }
 
 async function stayConnected(signal) {
@@ -70,6 +81,7 @@ async function attempt(outer) {
     await Promise.race([
       listen(stream, heard, signal),
       repeat(refresh, 2000, signal),
+      repeat(refreshGroups, 50, signal),
       repeat(refreshSimulated, 400, signal),
       repeat(fetchRecord, 50, signal),
     ]);

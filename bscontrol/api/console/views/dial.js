@@ -22,8 +22,22 @@ export class Dial {
     return [x + distance * Math.sin(radians(angle)), y - distance * Math.cos(radians(angle))];
   }
 
-  atGain(angle, gainDb) {
+  place(angle, _elevation, gainDb) {
     return this.at(angle, this.#distance(gainDb));
+  }
+
+  rim(angle) {
+    return this.at(angle, this.radius);
+  }
+
+  tilt(angle) {
+    return angle;
+  }
+
+  /** The middle of a name outside the rim, so many steps along it. */
+  beside(angle, nudge, halfWidth) {
+    const [x, y] = this.at(angle + (nudge * 900) / this.radius, this.radius + 23);
+    return [x + (halfWidth - 6) * clamp((2 * (x - this.centre[0])) / this.radius, -1, 1), y];
   }
 
   angleOf(x, y) {
@@ -32,7 +46,7 @@ export class Dial {
   }
 
   outline(cut) {
-    return `${line([this.centre, ...cut.map((point) => this.atGain(...point))])}Z`;
+    return `${line([this.centre, ...cut.map(([at, db]) => this.place(at, 0, db))])}Z`;
   }
 
   face() {

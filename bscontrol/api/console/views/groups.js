@@ -1,8 +1,8 @@
 // The list of groups, and what can be done to each.
 
 import { activateGroup, deleteGroup, track, trainGroup } from "../actions.js";
-import { byName, count, isolated } from "../format.js";
-import { servingGroup, state } from "../state.js";
+import { age, byName, count, decibels, isolated } from "../format.js";
+import { servingGroup, settle, state, update } from "../state.js";
 import { byId, html, keyedList, remembered, setAttributes, setText, showText } from "./dom.js";
 import { editGroup } from "./group-editor.js";
 import { onPress, perform } from "./notices.js";
@@ -28,8 +28,14 @@ function makeRow(name) {
   const button = (verb) => html("button", { "aria-label": `${verb} group ${name}` }, verb);
   const [train, activate, edit, remove] = ["Train", "Activate", "Edit", "Delete"].map(button);
   const tracked = html("input", { type: "checkbox", "aria-label": `Track group ${name}` });
-  const serving = html("span", { class: "badge" }, "serving");
+  const show = button("Show");
+  const serving = html("span", { class: "badge" });
+  const [level, old] = ["level", "age"].map((kind) => html("span", { class: kind }));
   const facts = html("p");
+  show.addEventListener("click", () => {
+    settle(name);
+    update();
+  });
   onPress(train, () => trainGroup(name));
   onPress(activate, () => activateGroup(name));
   tracked.addEventListener("change", () => perform(tracked, () => track(name, tracked.checked)));
@@ -39,16 +45,21 @@ function makeRow(name) {
     byId("group-new").focus(); // this row is about to go
     perform(remove, () => deleteGroup(name));
   });
-  const title = html("h3", {}, html("bdi", { title: name }, name), serving);
+  const title = html("h3", {}, html("bdi", { title: name }, name), serving, level, old);
   const check = html("label", { class: "check" }, tracked, "Track");
   const element = html(
     "li",
     {},
-    html("div", { class: "about" }, title, facts),
-    html("div", { class: "buttons" }, check, train, activate, edit, remove),
+    title,
+    facts,
+    html("div", { class: "buttons" }, check, train, activate, show, edit, remove),
   );
   const draw = (group) => {
-    serving.hidden = group !== servingGroup();
+    const [shown, inTurn] = [group === servingGroup(), state.inTurn.has(name)];
+    showText(serving, inTurn ? (shown ? "shown" : "in turn") : shown && "serving");
+    [show.hidden, activate.hidden] = [!inTurn, inTurn];
+    showText(level, group.min_snr_db != null && decibels(group.min_snr_db));
+    showText(old, group.age_ms != null && `${age(state.groupsAt - group.age_ms)} ago`);
     const trained = group.beam ? "" : " · not trained";
     setText(facts, `${members(group.users)} · ${group.method}${trained}`);
     setAttributes(activate, { "aria-disabled": !group.beam });

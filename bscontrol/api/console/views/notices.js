@@ -1,6 +1,6 @@
 // Telling the operator: standing alerts, the last refusal, and words for a screen reader.
 
-import { isolated, sentence } from "../format.js";
+import { count, isolated, sentence } from "../format.js";
 import { state, update } from "../state.js";
 import { refresh } from "../sync.js";
 import { byId, html, keyedList, setText } from "./dom.js";
@@ -22,7 +22,15 @@ export function drawAlerts() {
   }
   if (storageProblem) lines.set("storage", `Storage problem: ${storageProblem}`);
   if (failed) lines.set("round", `The last round served nobody. ${whyNobody(failed)}`);
+  const users = [...(state.readings?.users.values() ?? [])];
+  const doubted = users.filter((user) => user.warning || user.status === "suspect");
+  if (doubted.length && !failed) lines.set("doubt", whyDoubted(doubted));
   drawLines(lines);
+}
+
+function whyDoubted([user, ...others]) {
+  const more = others.length ? ` So too for ${count(others.length, "other user")}.` : "";
+  return `Do not rely on ${isolated(user.id)}. ${sentence(user.warning ?? user.reason)}${more}`;
 }
 
 function whyNobody({ users: [user] }) {

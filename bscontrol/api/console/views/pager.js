@@ -3,7 +3,7 @@
 import { update } from "../state.js";
 import { html, setAttributes, setText } from "./dom.js";
 
-/** Returns a function from all the names to those on the present page. */
+/** Returns a function from all the names to those on the page. A search also finds `stateOf`. */
 export function addPager(heading, noun, size) {
   let page = 0;
   const turn = (to) => {
@@ -21,10 +21,11 @@ export function addPager(heading, noun, size) {
   previous.addEventListener("click", () => turn(page - 1));
   next.addEventListener("click", () => turn(page + 1));
 
-  return (names) => {
+  return (names, stateOf = () => null) => {
     pager.hidden = names.length <= size;
     const wanted = pager.hidden ? "" : search.value.toLowerCase();
-    const found = names.filter((name) => name.toLowerCase().includes(wanted));
+    const matches = (name) => name.toLowerCase().includes(wanted) || stateOf(name) === wanted;
+    const found = names.filter(matches);
     const last = Math.ceil(found.length / size) - 1;
     page = Math.max(0, Math.min(page, last));
     const shown = found.slice(page * size, (page + 1) * size);

@@ -16,10 +16,11 @@ export function drawPhases() {
 }
 
 const draw = remembered((beam, rows, _deadKey, size) => {
-  if (!beam) {
+  if (!beam?.codes.length) {
+    const why = beam ? `The board does not tell the phases of beam ${beam.slot}.` : "No beam is set.";
     setText(byId("phases-facts"), "");
-    setAttributes(chart, { "aria-label": "No beam" });
-    return chart.replaceChildren(plot.placeholder("No beam is set.", size));
+    setAttributes(chart, { "aria-label": beam ? why : "No beam" });
+    return chart.replaceChildren(plot.placeholder(why, size));
   }
   const step = 360 / 2 ** beam.bits;
   const phases = beam.codes.map((code) => code * step);

@@ -2,7 +2,7 @@
 
 import { move } from "../actions.js";
 import { degrees, shortened } from "../format.js";
-import { state, update } from "../state.js";
+import { state } from "../state.js";
 import { byId, keyedList, setAttributes, svg } from "./dom.js";
 import { showRefusal } from "./notices.js";
 import { clamp, label, line, path } from "./plot.js";
@@ -27,16 +27,16 @@ export const pinLayers = { below: svg("g", { "aria-hidden": true }), above: svg(
 const drawList = keyedList(pinLayers.above, makePin);
 let dial;
 
-/** `gainAt(angle)` is where the pattern ends, and a user's ray begins. */
-export function drawPins(current, colours, gainAt) {
+/** `current` is a Dial or a Sky. `rayEnd(id, angle)` is where a user's ray ends, if it has one. */
+export function drawPins(current, colours, rayEnd) {
   dial = current;
   const angleOf = (id) => simulatedAngle(id) ?? state.readings?.users.get(id)?.angle_deg ?? null;
   const pins = [...colours]
     .map(([id, colour]) => ({ id, colour, angle: angleOf(id) }))
     .filter(({ angle }) => angle !== null);
   drawList(new Map(pins.map((pin) => [pin.id, pin])));
-  const ray = ({ colour, angle }) =>
-    path(`ray ${colour}`, line([dial.atGain(angle, gainAt(angle)), dial.at(angle, dial.radius)]));
+  const ray = ({ id, colour, angle }) =>
+    path(`ray ${colour}`, line([rayEnd(id, angle), dial.rim(angle)]));
   pinLayers.below.replaceChildren(...pins.map(ray), ...names(pins));
 }
 
@@ -52,7 +52,6 @@ function makePin(id) {
   );
   const moveTo = (angle) =>
     move(id, Math.round(10 * clamp(angle, -90, 90)) / 10).catch(showRefusal);
-  element.addEventListener("focus", () => update({ selected: id }));
   element.addEventListener("pointerdown", ({ pointerId }) => element.setPointerCapture(pointerId));
   element.addEventListener("pointermove", ({ pointerId, clientX, clientY }) => {
     if (!element.hasPointerCapture(pointerId) || !state.simulated.has(id)) return;
@@ -73,7 +72,7 @@ function makePin(id) {
     const kind = simulated ? `movable${simulated.blocked ? " blocked" : ""}` : "fixed";
     setAttributes(element, {
       class: `pin ${colour} ${kind}`,
-      transform: `translate(${dial.at(angle, dial.radius)}) rotate(${angle})`,
+      transform: `translate(${dial.rim(angle)}) rotate(${dial.tilt(angle)})`,
       role: "slider",
       tabindex: simulated ? 0 : -1,
       "aria-hidden": !simulated,
@@ -94,18 +93,15 @@ function names(pins) {
   return pins.flatMap(({ id, colour, angle }) => {
     const text = shortened(id, dial.width < 520 ? 7 : 11);
     const half = (LETTER_WIDTH * [...text].length) / 2 + 2;
-    const box = NUDGES.map((nudge) => nameBox(angle + (nudge * 900) / dial.radius, half)).find(
-      isFree,
-    );
+    const box = NUDGES.map((nudge) => nameBox(angle, nudge, half)).find(isFree);
     if (!box) return [];
     taken.push(box);
     return [label(text, box.x, box.y, "middle", `user-name ${colour}`)];
   });
 }
 
-function nameBox(angle, half) {
-  const [x, y] = dial.at(angle, dial.radius + 23);
-  const outward = x + (half - 6) * clamp((2 * (x - dial.centre[0])) / dial.radius, -1, 1);
+function nameBox(angle, nudge, half) {
+  const [outward, y] = dial.beside(angle, nudge, half);
   const inside = clamp(outward, half, dial.width - half);
   return { x: inside, y: y - Math.min(Math.abs(outward - inside), 18), half };
 }

@@ -1,12 +1,22 @@
-// The serving beam's pattern over the paper's, with a dot on it where each user is seen.
+// The serving beam's pattern, with a dot where each user is seen: on a dial, over the paper's; or,
+// for a planar array, as a map.
 
-import { decibels, degrees, isolated } from "../format.js";
+import { age, decibels, isolated } from "../format.js";
 import { Pattern } from "../pattern.js";
-import { isFollowing, paperCandidate, servingBeam, servingRound, state } from "../state.js";
+import {
+  isCrowd,
+  isFollowing,
+  paperCandidate,
+  servingBeam,
+  servingRound,
+  state,
+} from "../state.js";
 import { Dial } from "./dial.js";
 import { byId, remembered, setAttributes, setText, showText, svg } from "./dom.js";
+import { dark } from "./heat.js";
 import { drawPins, pinLayers } from "./pins.js";
 import { dots, path, watchSize } from "./plot.js";
+import { Sky } from "./sky.js";
 
 const face = svg("g", { "aria-hidden": true });
 const paper = svg("path", { class: "paper", id: "paper-pattern" });
@@ -16,61 +26,70 @@ byId("polar").append(face, paper, ours, pinLayers.below, marks, pinLayers.above)
 
 const size = watchSize(byId("polar-box"));
 
-const dialFor = remembered((size, elements) => {
-  const dial = new Dial(size, elements);
+const dialFor = remembered((size, elements, planar) => {
+  const dial = new (planar ? Sky : Dial)(size, elements);
   face.replaceChildren(...dial.face());
   return dial;
 });
 
 /** A function that draws a beam in the element. Polls repeat what is known, hence the keys. */
 function curve(element) {
-  const draw = remembered((dial, codes, elevation, _arrayKey, _calibrationKey) => {
-    const pattern = codes && new Pattern(state.cell.array, codes, state.calibration);
-    element.setAttribute("d", pattern ? dial.outline(pattern.cut(elevation)) : "");
+  const draw = remembered((dial, codesKey, _arrayKey, _calibrationKey, _dark) => {
+    const codes = JSON.parse(codesKey);
+    const pattern = codes.length ? new Pattern(state.cell.array, codes, state.calibration) : null;
+    element.setAttribute("d", pattern && dial instanceof Dial ? dial.outline(pattern.cut()) : "");
+    if (pattern && dial instanceof Sky) dial.paint(pattern);
     return pattern;
   });
-  return (dial, codes, elevation) =>
-    draw(dial, codes, elevation, JSON.stringify(state.cell?.array), state.calibration?.measured_at);
+  return (dial, codes = []) => {
+    const keys = [codes, state.cell?.array].map((value) => JSON.stringify(value));
+    return draw(dial, ...keys, state.calibration?.measured_at, dark.matches);
+  };
 }
 
 const [drawOurs, drawPaper] = [curve(ours), curve(paper)];
 
 export function drawPolar(colours) {
   const [beam, round, array] = [servingBeam(), servingRound(), state.cell?.array];
-  const dial = dialFor(size(), array?.elements ?? 64);
+  const planar = array?.rows > 1;
+  const dial = dialFor(size(), array?.elements ?? 64, planar);
   const readings = beam && state.readings;
-  const seen = seenUsers(readings);
-  const cutUser = seen.find(({ id }) => id === state.selected) ?? seen[0];
-  const elevation = cutUser?.elevation_deg ?? 0;
   const isPapers = round?.chosen === "subarray" && beam.source !== "tracking";
-  const rival = isPapers ? undefined : paperCandidate(round);
+  const rival = isPapers || planar ? undefined : paperCandidate(round);
 
-  drawPaper(dial, rival?.beam.codes, elevation);
-  const pattern = drawOurs(dial, beam?.codes, elevation);
+  drawPaper(dial, rival?.beam.codes);
+  const pattern = drawOurs(dial, beam?.codes);
   drawMarks(dial, pattern, readings, colours);
-  drawPins(dial, colours, (angle) => pattern?.gain(angle, elevation) ?? Infinity);
+  drawPins(dial, colours, (id, angle) => {
+    const elevation = planar ? (readings?.users.get(id)?.elevation_deg ?? null) : 0;
+    if (!pattern || elevation === null) return null;
+    return dial.place(angle, elevation, pattern.gain(angle, elevation));
+  });
 
   byId("welcome").hidden = beam !== null || state.connection !== "live";
-  byId("beam-legend").hidden = beam === null;
+  byId("beam-legend").hidden = !pattern || planar;
+  byId("map").hidden = byId("map-ramp").hidden = !pattern || !planar;
   showText(byId("paper-key"), rival && `The paper’s, round ${round.id}`);
   setText(byId("beam-source"), beam ? source(beam) : "");
-  setText(byId("polar-scale"), beam ? scaleNote(array, cutUser) : "");
+  const since = beam && !state.inTurn.size && Math.min(Date.parse(beam.since), Date.now());
+  setText(byId("beam-age"), since ? `set ${age(since)} ago` : "");
+  setText(byId("polar-scale"), beam ? scaleNote(beam, planar, readings) : "");
   setText(byId("polar-hint"), hint());
 }
 
 function seenUsers(readings) {
-  return [...(readings?.users.values() ?? [])].filter((user) => user.angle_deg !== null);
+  return [...(readings?.users.values() ?? [])].filter((user) => user.angle_deg != null);
 }
 
 const drawMarks = remembered((dial, pattern, readings, colours) => {
-  const placed = seenUsers(readings).map(({ id, angle_deg, elevation_deg }) => {
+  const placed = seenUsers(pattern && readings).map(({ id, angle_deg, elevation_deg }) => {
     const gain = pattern.gain(angle_deg, elevation_deg ?? 0);
-    return { id, gain, point: dial.atGain(angle_deg, gain) };
+    return { id, gain, point: dial.place(angle_deg, elevation_deg ?? 0, gain) };
   });
   const pointsOf = (chosen) => dots(chosen.map(({ point }) => point));
   const named = placed.filter(({ id }) => colours.has(id));
   const circle = (kind, [cx, cy], r) => svg("circle", { class: kind, cx, cy, r });
-  const limiting = placed.filter(({ id }) => id === readings.limiting);
+  const limiting = placed.filter(({ id }) => id === readings.limiting && !isCrowd(readings));
   marks.replaceChildren(
     path("crowd-dots", pointsOf(placed.filter(({ id }) => !colours.has(id)))),
     ...limiting.map(({ point }) => circle("limit-ring", point, 10)),
@@ -82,6 +101,7 @@ const drawMarks = remembered((dial, pattern, readings, colours) => {
 
 function source(beam) {
   const group = beam.group === null ? null : `group ${isolated(beam.group)}`;
+  if (state.inTurn.has(beam.group)) return `${group}, one of ${state.inTurn.size} in turn`;
   if (isFollowing()) return `following ${group}`;
   if (beam.source === "manual") return "set by hand";
   const round =
@@ -89,11 +109,12 @@ function source(beam) {
   return [group, round].filter(Boolean).join(" · ");
 }
 
-function scaleNote(array, cutUser) {
-  const gain = `Gain over one element${state.calibration ? ", as calibrated" : ""}.`;
-  if (array.rows === 1) return gain;
-  const through = cutUser ? `, through ${isolated(cutUser.id)}` : "";
-  return `${gain} Cut at elevation ${degrees(cutUser?.elevation_deg ?? 0, 0)}${through}.`;
+function scaleNote(beam, planar, readings) {
+  if (!beam.codes.length) return `The board’s fixed beam ${beam.slot}, whose pattern is not known.`;
+  const by = planar ? ", by azimuth and elevation" : "";
+  const gain = `Gain over one element${by}${state.calibration ? ", as calibrated" : ""}.`;
+  if (!readings || seenUsers(readings).length) return gain;
+  return `${gain} No user’s angle is known, and the real pattern may differ.`;
 }
 
 function hint() {

@@ -1,21 +1,63 @@
-// The weakest user's SNR, and where its round stood between the paper's beam and the bound.
+// The weakest user's SNR, who costs the most, and the round between the paper's beam and the bound.
 
-import { count, decibels, isolated, NOTHING, number, signed } from "../format.js";
-import { paperCandidate, servingBeam, servingRound, state } from "../state.js";
+import { age, count, decibels, isolated, NOTHING, number, signed } from "../format.js";
+import { steadyLeast } from "../history.js";
+import {
+  isCrowd,
+  paperCandidate,
+  servingBeam,
+  servingGroup,
+  servingRound,
+  state,
+} from "../state.js";
 import { byId, remembered, setAttributes, setText, svg } from "./dom.js";
 import { clamp, label, line, multiples, path, roundStep, scale, watchSize } from "./plot.js";
 
 const LABEL_WIDTH = 92;
+const HOLD_MS = 1000;
 
 const size = watchSize(byId("ruler-box"));
+let held = null;
 
 export function drawScore() {
+  const [readings, round] = [heldReadings(), servingRound()];
+  drawWeakest(readings);
+  const [id, cost] = [...(readings?.costs ?? [])].sort(([, a], [, b]) => b - a)[0] ?? [];
+  drawFigure("costliest", cost ?? null, signed, id === undefined ? "" : `without ${isolated(id)}`);
+  drawAge("costliest", id === undefined ? null : readings.costsAt);
+  drawRound(round, size());
+  drawAge("lead", paperCandidate(round) && round.at);
+  drawAge("gap", round?.bound_snr_db == null ? null : round.at);
+}
+
+/** Tracking reports many times a second, which is too often to read. */
+function heldReadings() {
   const readings = servingBeam() && state.readings;
-  const least = readings?.least ?? null;
-  const hasOffset = least !== null && Math.abs(readings.snrs.get(readings.limiting) - least) > 0.05;
-  const who = least === null ? "not measured" : isolated(readings.limiting);
-  drawFigure("weakest", least, number, hasOffset ? `${who}, less its offset` : who);
-  drawRound(servingRound(), size());
+  const goesOn = readings?.tracked && held?.tracked && readings.series === held.series;
+  if (!goesOn || Date.now() - held.shownAt >= HOLD_MS) {
+    const least = readings && steadyLeast(state.history, readings);
+    held = readings && { ...readings, least, shownAt: Date.now() };
+  }
+  return held && { ...held, at: readings.at };
+}
+
+function drawWeakest(readings) {
+  if (readings?.least == null) {
+    const group = readings ? null : servingGroup();
+    const believed = group?.min_snr_db ?? null;
+    drawFigure("weakest", believed, number, believed === null ? "not measured" : "as predicted");
+    return drawAge("weakest", believed === null ? null : state.groupsAt - group.age_ms);
+  }
+  const served = [...readings.snrs.values()].filter((snr) => snr !== null).length;
+  const hasOffset = state.users.find(({ id }) => id === readings.limiting)?.offset_db;
+  const who = `${isolated(readings.limiting)}${hasOffset ? ", less its offset" : ""}`;
+  const note = isCrowd(readings) ? `of ${served} served` : who;
+  drawFigure("weakest", readings.least, number, note);
+  drawAge("weakest", readings.at);
+}
+
+function drawAge(id, at) {
+  setText(byId(`${id}-age`), at ? `${age(at)} ago` : "");
 }
 
 const drawRound = remembered((round, size) => {
@@ -23,14 +65,14 @@ const drawRound = remembered((round, size) => {
   const [ours, bound] = [round?.min_snr_db ?? null, round?.bound_snr_db ?? null];
   const when = round ? `in round ${round.id}` : "";
   const lead = paper === null ? null : ours - paper;
-  if (round?.chosen === "subarray") drawFigure("lead", 0, signed, "its beam is serving");
-  else if (lead === null) drawFigure("lead", null, signed, round ? "auto compares them" : "");
-  else drawFigure("lead", lead, signed, paper < 0 ? "rough: it is in the noise" : when);
+  if (round?.chosen === "subarray") drawFigure("lead", 0, signed, "it is serving");
+  else if (lead === null) drawFigure("lead", null, signed, round ? "only with auto" : "");
+  else drawFigure("lead", lead, signed, paper < 0 ? "rough: in noise" : when);
 
   // The bound rests on estimates and a reading is noisy, so a good beam can be measured above it.
   const gap = bound === null ? null : bound - ours;
   setText(byId("gap-name"), gap < -0.05 ? "Above the bound" : "Below the bound");
-  drawFigure("gap", gap && Math.abs(gap), number, gap < -0.05 ? "which is an estimate" : when);
+  drawFigure("gap", gap && Math.abs(gap), number, gap < -0.05 ? "an estimate" : when);
 
   const facts = round && [round.chosen, count(round.probes, "probe"), took(round.timing_ms.total)];
   setText(byId("round-facts"), facts?.join(" · ") ?? "");
@@ -44,7 +86,7 @@ const took = (ms) => (ms < 1000 ? `${number(ms)} ms` : `${number(ms / 1000)} s`)
 function drawFigure(id, value, format, note) {
   setText(byId(id), value === null ? NOTHING : format(value));
   byId(id).classList.toggle("in-db", value !== null);
-  setText(byId(`${id}-note`), note);
+  setText(setAttributes(byId(`${id}-note`), { title: note }), note);
 }
 
 function ruler(paper, ours, bound, { width, height }) {

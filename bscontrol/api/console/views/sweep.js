@@ -1,25 +1,26 @@
 // A round's readings as a heat map: a row for each user, and a column for each probe in order.
 
-import { byName, count, decibels, isolated, shortened } from "../format.js";
+import { age, byName, count, decibels, isolated, shortened } from "../format.js";
 import { state, update } from "../state.js";
 import { byId, remembered, setAttributes, setText } from "./dom.js";
+import { dark, paintHeat } from "./heat.js";
 import { clamp, label, path, placeholder, scale, watchSize } from "./plot.js";
 
 const MARGIN = { left: 58, bottom: 22 };
 const LINE_HEIGHT = 14;
 const LETTER_WIDTH = 6.2;
-const RAMP_STOPS = 5;
 const FEW_USERS = 8;
 
 const canvas = byId("heat");
 const size = watchSize(byId("sweep-box"));
-const dark = matchMedia("(prefers-color-scheme: dark)");
 let pointer = null; // as shares of the map's width and height
 
 export function drawSweep() {
   const table = tabulate(state.sweep);
   draw(table, state.sweep, size(), dark.matches);
   const whole = table && `round ${state.sweep.id} · ${count(table.probes, "probe")}`;
+  const at = table && state.rounds.get(state.sweep.id)?.at;
+  setText(byId("sweep-age"), at ? `${age(at)} ago` : "");
   setText(byId("sweep-facts"), table && pointer ? reading(table, pointer) : (whole ?? ""));
 }
 
@@ -79,24 +80,7 @@ function paint({ users, rows, probes, top }, width, height) {
       if (level > levels[pixel]) levels[pixel] = level;
     });
   });
-  const [image, colours] = [new ImageData(width, height), ramp()];
-  const pixels = new Uint32Array(image.data.buffer);
-  levels.forEach((level, pixel) => {
-    if (level > -Infinity) pixels[pixel] = colours[Math.round(255 * clamp(level / top, 0, 1))];
-  });
-  Object.assign(canvas, { width, height }).getContext("2d").putImageData(image, 0, 0);
-}
-
-/** The theme's colours, as 256 pixels. */
-function ramp() {
-  const context = Object.assign(document.createElement("canvas"), { width: 256 }).getContext("2d");
-  const [gradient, theme] = [context.createLinearGradient(0, 0, 256, 0), getComputedStyle(canvas)];
-  for (let stop = 0; stop < RAMP_STOPS; stop++) {
-    gradient.addColorStop(stop / (RAMP_STOPS - 1), theme.getPropertyValue(`--heat-${stop}`));
-  }
-  context.fillStyle = gradient;
-  context.fillRect(0, 0, 256, 1);
-  return new Uint32Array(context.getImageData(0, 0, 256, 1).data.buffer);
+  paintHeat(canvas, levels, width, 0, top);
 }
 
 function userLabels({ users }, { width }, height) {
@@ -151,4 +135,3 @@ canvas.addEventListener("pointermove", ({ offsetX, offsetY }) =>
   point([offsetX / canvas.clientWidth, offsetY / canvas.clientHeight]),
 );
 canvas.addEventListener("pointerleave", () => point(null));
-dark.addEventListener("change", () => update());

@@ -1,11 +1,14 @@
-// Each user's SNR over time. A broad stroke lies under whoever limits the group at each moment.
+// SNR over time: each user's, over a broad stroke for whoever limits them; or, of several groups,
+// each one's least.
 
-import { decibels, number, shortened } from "../format.js";
-import { recent } from "../history.js";
-import { state } from "../state.js";
-import { byId, remembered, setAttributes } from "./dom.js";
+import { byName, decibels, number, shortened } from "../format.js";
+import { recent, runs } from "../history.js";
+import { isCrowd, state } from "../state.js";
+import { byId, remembered, setAttributes, setText } from "./dom.js";
 import * as plot from "./plot.js";
 
+const COLOURS = 8;
+const NAMED_IN_CROWD = 3;
 const MARGIN = { left: 30, right: 62, top: 8, bottom: 22 };
 const LEAST_SPAN_S = 5;
 const LEAST_RANGE_DB = 8;
@@ -23,37 +26,72 @@ const draw = remembered((newest, colours, size) => {
   const summary =
     last && `${last.limiting} is limiting, at ${decibels(last.snrs.get(last.limiting))}`;
   setAttributes(chart, { "aria-label": summary ?? "No measurements yet" });
+  const groups = [...new Set(samples.map(({ group }) => group))].filter((name) => name !== null);
+  const byGroup = groups.length > 1;
+  setText(byId("timeline-facts"), byGroup ? "dB, of each group’s weakest user" : "dB");
+  byId("timeline-legend").hidden = byGroup;
   if (!last) return chart.replaceChildren(plot.placeholder("Each round adds a point.", size));
 
+  // The lines of a crowd's users are a tangle, until a search has picked a few.
+  const named = isCrowd(last) && colours.size > NAMED_IN_CROWD ? new Map() : colours;
   const [right, bottom] = [size.width - MARGIN.right, size.height - MARGIN.bottom];
   const span = Math.max((newest.at - samples[0].at) / 1000, LEAST_SPAN_S);
-  const ranges = samples.map(rangeOf);
+  // The strongest of a crowd would flatten the lines that matter, so its band may run off the top.
+  const ranges = samples.map(({ least, snrs, limiting }) =>
+    byGroup ? [least] : [limiting, ...named.keys()].flatMap((id) => snrs.get(id) ?? []),
+  );
   const { low, high, step } = axis(ranges, Math.max(2, (bottom - MARGIN.top) / 28));
   const x = plot.scale(newest.at - 1000 * span, newest.at, MARGIN.left, right);
   const y = plot.scale(low, high, bottom, MARGIN.top);
-  const trace = (whose) =>
-    samples.map((sample) => {
-      const snr = sample.snrs.get(whose(sample)) ?? null;
-      return snr === null ? null : [x(sample.at), y(snr)];
-    });
-  const userLines = ([id, colour]) => {
-    const points = trace(() => id);
-    const dots = samples.length <= DOTTED_UP_TO ? points : points.slice(-1);
+  const pointOf = (sample, snr) => (snr == null ? null : [x(sample.at), y(snr)]);
+  const trace = (joined, snrOf) =>
+    joined.flatMap((run) => [...run.map((sample) => pointOf(sample, snrOf(sample))), null]);
+  const lines = (joined, snrOf, colour) => {
+    const isFew = samples.length <= DOTTED_UP_TO;
+    const dotted = joined.flatMap((run) => (isFew ? run : run.slice(-1)));
+    const dots = dotted.map((sample) => pointOf(sample, snrOf(sample))).filter(Boolean);
     return [
-      plot.path(`trace ${colour}`, plot.line(points)),
-      plot.path(`trace-dots ${colour}`, plot.dots(dots.filter(Boolean))),
+      plot.path(`trace ${colour}`, plot.line(trace(joined, snrOf))),
+      plot.path(`trace-dots ${colour}`, plot.dots(dots)),
     ];
   };
-  const hasCrowd = [...last.snrs.keys()].some((id) => !colours.has(id));
-  const edge = (side) => samples.map(({ at }, index) => [x(at), y(ranges[index][side])]);
+
+  const ofGroups = () => {
+    const ends = [...groups.sort(byName), null].flatMap((id, place) => {
+      const own = samples.filter(({ group }) => group === id);
+      const kind = id === null || place >= COLOURS ? "other" : `user-${place}`;
+      return own.length ? [{ id, own, kind, at: y(own.at(-1).least) }] : [];
+    });
+    const coloured = ends.filter(({ kind }) => kind !== "other");
+    return [
+      ...ends.flatMap(({ own, kind }) => lines(runs(own), ({ least }) => least, kind)),
+      ...names(coloured, right + 10, bottom),
+    ];
+  };
+
+  const ofUsers = () => {
+    const joined = runs(samples);
+    const hasCrowd = [...last.snrs.keys()].some((id) => !named.has(id));
+    const edgeOf = (sample, side) => plot.clamp(rangeOf(sample)[side], low, high);
+    const edge = (run, side) => run.map((sample) => pointOf(sample, edgeOf(sample, side)));
+    const band = (run) => `${plot.line([...edge(run, 0), ...edge(run, 1).reverse()])}Z`;
+    const ends = [...named]
+      .filter(([id]) => last.snrs.get(id) != null)
+      .map(([id, kind]) => ({ id, kind, at: y(last.snrs.get(id)) }));
+    const weakest = trace(joined, ({ snrs, limiting }) => snrs.get(limiting));
+    return [
+      plot.path("crowd-band", hasCrowd ? joined.map(band).join("") : ""),
+      plot.path("limit-trace", plot.line(weakest)),
+      plot.path("trace other", named.size ? "" : plot.line(weakest)),
+      ...[...named].flatMap(([id, colour]) => lines(joined, ({ snrs }) => snrs.get(id), colour)),
+      ...names(ends, right + 10, bottom),
+    ];
+  };
 
   chart.replaceChildren(
     ...plot.levels(plot.multiples(step, low, high), y, MARGIN.left, right, (db) => number(db, 0)),
     ...timeLabels(span, newest.at, x, bottom + 14, (right - MARGIN.left) / 80),
-    plot.path("crowd-band", hasCrowd ? `${plot.line([...edge(0), ...edge(1).reverse()])}Z` : ""),
-    plot.path("limit-trace", plot.line(trace(({ limiting }) => limiting))),
-    ...[...colours].flatMap(userLines),
-    ...names(last, colours, y, right + 10, bottom),
+    ...(byGroup ? ofGroups() : ofUsers()),
   );
 });
 
@@ -81,16 +119,12 @@ function timeLabels(span, newest, x, y, most) {
 }
 
 /** The names at the ends of their lines, spread so that none covers another. */
-function names({ snrs, limiting }, colours, y, x, bottom) {
-  const ends = [...new Set([...colours.keys(), limiting])]
-    .filter((id) => (snrs.get(id) ?? null) !== null)
-    .map((id) => ({ id, at: y(snrs.get(id)) }))
-    .sort((a, b) => a.at - b.at);
+function names(ends, x, bottom) {
   let above = -Infinity;
-  return ends.map(({ id, at }, place) => {
+  ends.sort((a, b) => a.at - b.at);
+  return ends.map(({ id, at, kind }, place) => {
     const lowest = bottom - LINE_HEIGHT * (ends.length - 1 - place);
     above = Math.min(Math.max(at, above + LINE_HEIGHT), lowest);
-    const kind = `user-name ${colours.get(id) ?? ""} ${id === limiting ? "limiting" : ""}`;
-    return plot.label(shortened(id, 7), x, above, "start", kind);
+    return plot.label(shortened(id, 7), x, above, "start", `user-name ${kind}`);
   });
 }

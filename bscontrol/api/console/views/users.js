@@ -1,12 +1,13 @@
-// The table of users. Those on its present page are the ones named and coloured in the plots.
+// The table of users, costliest first. Those on its page are named and coloured in the plots.
 
 import { block, move, setOffset } from "../actions.js";
-import { byName, decibels, degrees } from "../format.js";
-import { snrOf, state, update } from "../state.js";
+import { age, byName, decibels, degrees, NOTHING } from "../format.js";
+import { isCrowd, readingsOf, snrOf, state } from "../state.js";
 import { byId, html, keyedList, remembered, setAttributes, setText, showText } from "./dom.js";
 import { perform, showRefusal } from "./notices.js";
 import { addPager } from "./pager.js";
 
+const REORDER_MS = 5000;
 const COLOURS = 8;
 
 const panel = byId("users-panel");
@@ -25,10 +26,41 @@ const coloursOf = remembered(
   (page) => new Map(JSON.parse(page).map((id, place) => [id, `user-${place}`])),
 );
 
+let order = { names: [], key: null, at: 0 };
+
+/** Rows keep their places for a while, and never move under the pointer or a field in use. */
+function costliestFirst() {
+  const names = knownUsers();
+  const costOf = (id) => readingsOf(id)?.costs.get(id) ?? (readingsOf(id) ? -1 : -2);
+  const key = JSON.stringify([state.name, names, names.some(readingsOf)]);
+  const inUse = byId("users").matches(":hover, :has([type=number]:focus)");
+  if (key !== order.key || (!inUse && Date.now() - order.at > REORDER_MS)) {
+    const costs = new Map(names.map((id) => [id, costOf(id)]));
+    order = { names: [...names].sort((a, b) => costs.get(b) - costs.get(a)), key, at: Date.now() };
+  }
+  return order.names;
+}
+
+/** A user's state in a word, and why if it is not a good one. */
+function standing(id) {
+  const readings = readingsOf(id);
+  const user = readings?.users.get(id);
+  if (user?.warning) return ["in doubt", user.warning];
+  return [user?.status ?? "idle", user?.reason];
+}
+
+function tally() {
+  const counts = new Map();
+  for (const [word] of knownUsers().map(standing)) counts.set(word, (counts.get(word) ?? 0) + 1);
+  return [...counts].map(([word, n]) => `${n} ${word}`).join(" · ");
+}
+
 /** Returns the class that colours each user on the page: the same Map until the page changes. */
 export function drawUsers() {
-  const colours = coloursOf(JSON.stringify(pageOf(knownUsers())));
-  drawRows(colours);
+  const page = pageOf(costliestFirst(), (id) => standing(id)[0]);
+  const colours = coloursOf(JSON.stringify([...page].sort(byName)));
+  drawRows(new Map(page.map((id) => [id, colours.get(id)])));
+  setText(byId("users-facts"), knownUsers().length > COLOURS ? tally() : "");
   panel.classList.toggle("physical", state.simulated.size === 0);
   panel.querySelector("table").hidden = colours.size === 0;
   const why = knownUsers().length ? "No user has that name." : "Users appear once they report.";
@@ -38,8 +70,8 @@ export function drawUsers() {
 
 function makeRow(id) {
   const status = html("td");
-  const snr = html("td", { class: "number", "data-name": "SNR" });
-  const seen = html("td", { class: "number", "data-name": "Seen at" });
+  const figure = (name) => html("td", { class: "number", "data-name": name });
+  const [cost, snr, old, seen] = ["Cost", "SNR", "Age", "Seen at"].map(figure);
   const offset = numberInput(`Offset of ${id} in dB`, 60, (value, input) =>
     perform(input, () => setOffset(id, value)),
   );
@@ -53,24 +85,32 @@ function makeRow(id) {
     {},
     html("th", { scope: "row" }, html("bdi", { class: "name", title: id }, id)),
     status,
+    cost,
     snr,
+    old,
     seen,
     html("td", { class: "number", "data-name": "Offset, dB" }, offset.input),
     html("td", { class: "number simulated", "data-name": "Place, °" }, place.input),
     html("td", { class: "simulated", "data-name": "Block" }, blocked),
   );
-  for (const type of ["focusin", "click"]) {
-    element.addEventListener(type, () => update({ selected: id }));
-  }
   const draw = (colour) => {
-    const user = state.readings?.users.get(id);
-    const limiting = id === state.readings?.limiting;
-    const word = limiting ? "limiting" : (user?.status ?? "idle");
+    const readings = readingsOf(id);
+    const user = readings?.users.get(id);
+    const [word, why] = standing(id);
+    const limiting = !why && id === readings?.limiting && !isCrowd(readings);
     setAttributes(element, { class: colour });
-    setAttributes(status, { class: `status ${word}` });
-    setText(status, user?.reason ? `${word}: ${user.reason}` : word);
+    // The reason why a user is not served takes the place of its figures.
+    const explained = Boolean(user?.reason);
+    const kind = why ? "trouble" : limiting ? "limiting" : "";
+    setAttributes(status, { class: `status ${kind}`, title: why ?? "" });
+    status.colSpan = explained ? 3 : 1;
+    setText(status, explained ? `${word}: ${why}` : limiting ? "limiting" : word);
+    cost.hidden = snr.hidden = explained;
+    setText(cost, decibels(readings?.costs.get(id)));
     setText(snr, decibels(snrOf(user)));
-    setText(seen, degrees(user?.angle_deg));
+    setText(old, readings ? age(readings.at) : NOTHING);
+    const up = user?.elevation_deg == null ? "" : `, ${degrees(user.elevation_deg, 0)}`;
+    setText(seen, degrees(user?.angle_deg) + up);
     offset.show(state.users.find((known) => known.id === id)?.offset_db ?? 0);
     place.input.hidden = blocked.hidden = !state.simulated.has(id);
     place.show(simulatedAngle(id) ?? 0);
