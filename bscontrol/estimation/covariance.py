@@ -18,6 +18,7 @@ from bscontrol.estimation.estimate import Estimate, check_sizes
 from bscontrol.estimation.plane_waves import energy
 from bscontrol.estimation.prior import Prior, prior_of
 from bscontrol.estimation.samples import Samples
+from bscontrol.probing.codebook import Indices
 from bscontrol.probing.probes import Probes
 from hw_drivers.array import Complexes, Floats
 
@@ -125,11 +126,12 @@ class _Fit:
         for _ in range(2):
             self._descend(vectors, noises)
             known = descent.information() * self._variances
-            unknowns = 2 * (known / (1 + known)).sum(axis=1)
-            noises = descent.measure(noises, unknowns)
-        spare = np.maximum(1 - unknowns / (descent.readings + 1e-9), 0)
+            spare = _spare_share(known, descent.readings)
+            noises = descent.measure(noises, (1 - spare) * descent.readings)
         doubt = (self._variances / (1 + known * spare[:, None])).sum(axis=1)
-        return noises, np.where(spare > 0.25, doubt / (energy(vectors[:, 0]) + 1e-30), 1.0)
+        errors = doubt / (energy(vectors[:, 0]) + 1e-30)
+        # With few readings to spare, a vector fits anything, unless its prior leaves little open.
+        return noises, np.where((spare > 0.25) | (errors < 0.1), errors, 1.0)
 
     def _estimate(self, user: int, rows: Complexes, error: float, noise: Floats) -> Estimate:
         level = float(self._level[user])
@@ -138,6 +140,20 @@ class _Fit:
         power = float(energy(factor).sum())
         error = min(float(error), 1.0)
         return Estimate(factor, None, power, error, unexplained, pedestal, self._probes)
+
+
+def _spare_share(known: Floats, readings: Indices) -> Floats:
+    """The share of each user's readings that its vector's unknowns do not use up.
+
+    `known` (K, N) is what all readings would tell of each coordinate, over what the prior does.
+    Only the spare ones tell it, so the share is a fixed point, found by bisection.
+    """
+    spare = np.full(len(known), 0.5)
+    for halving in range(2, 10):
+        told = known * spare[:, None]
+        unknowns = 2 * (told / (1 + told)).sum(axis=1)
+        spare += np.where(unknowns < (1 - spare) * readings, 1, -1) / 2**halving
+    return spare
 
 
 def _principal(factors: Complexes) -> Complexes:

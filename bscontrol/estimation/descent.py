@@ -18,6 +18,7 @@ from hw_drivers.array import Complexes, Floats
 Signals = NDArray[np.complex64]
 
 _MAX_STEPS = 60
+_FEWEST_TESTS = 6
 _TOLERANCE = 0.3  # of χ²/2, for a step
 
 
@@ -91,7 +92,7 @@ class Descent:
         chance = np.sqrt(2 * (allowed**2 * tested).sum(axis=1))
         excess = np.maximum(((errors**2 - allowed) * tested).sum(axis=1) - 0.5 * chance, 0) / count
         mean_power = energy(factors).sum(axis=1) / factors.shape[2] + 1e-30
-        return np.where(tested.any(axis=1), 2 * excess / mean_power, np.inf)
+        return np.where(tested.sum(axis=1) >= _FEWEST_TESTS, 2 * excess / mean_power, np.inf)
 
 
 def _times(rows: Complexes, matrix: Signals) -> Signals:

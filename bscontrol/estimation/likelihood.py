@@ -22,7 +22,7 @@ NOISE_LIFT = 0.7
 _WORST_COST = 50.0  # of χ², for one reading
 _LEAST_NOISE = 1e-4  # of the mean power, which single precision can still resolve
 _ELEMENT_ERROR = 0.1  # of the mean power: real elements are about 15° and 1.4 dB from ideal
-_TRUSTED_FIT = 8.0  # spare readings, from which a fit's own errors outweigh that
+_TRUSTED_FIT = 13.0  # spare readings, from which a fit's own errors outweigh that
 
 
 class Noise(NamedTuple):
@@ -84,7 +84,7 @@ def measure_noise(
         if noise < own.noise:
             allowed = noise * (1 + 24 / np.sqrt(spare)) >= own.noise
             noise = own.noise if allowed else max(noise * (1 + 4 / np.sqrt(spare)), own.noise / 256)
-    noise = max(noise, _ELEMENT_ERROR / (1 + (spare / _TRUSTED_FIT) ** 3), _LEAST_NOISE)
+    noise = max(noise, _ELEMENT_ERROR / (1 + (spare / _TRUSTED_FIT) ** 4), _LEAST_NOISE)
 
     steady = own.pedestal
     if spare >= 4:

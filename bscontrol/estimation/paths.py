@@ -113,7 +113,7 @@ def _estimate(
         scale, readings, quietest = _load(fit, amplitudes[user], kinds[user], phases, user)
         unit = min(max(scale**-2, 1e-12), 1e6)
         own = Noise(noises[user, 0] * unit, noises[user, 1] * unit, noises[user, 2])
-        most = min(max(readings // (unknowns(fit.dictionary) + 2), 1), len(found))
+        most = min(max((readings - 4) // (unknowns(fit.dictionary) + 2), 1), len(found))
         known = min(counts[user], most)
         _convert(found, known, dictionary, rows, columns, scale, True)
         count, noise = search(fit, found, known, most, attempts, own, quietest)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from bscontrol.estimation.samples import MISSING, POWER_SHARES, Samples
 from bscontrol.probing.codebook import dft_directions, dft_neighbours
 from bscontrol.probing.probes import Probes
-from hw_drivers.array import Array, Complexes, Floats
+from hw_drivers.array import Array, Complexes, Flags, Floats
 
 _SPILL = 0.3  # of a codeword's power goes to its neighbours, since a reading may be in a fade
 _EVERYWHERE = 0.1  # of the power is expected in any direction
@@ -29,7 +29,11 @@ class Prior(NamedTuple):
 
 
 def prior_of(probes: Probes, samples: Samples) -> Prior:
-    basis = _codewords(probes.array)
+    shared = None
+    if probes.typical is None:
+        basis = _codewords(probes.array)
+    else:
+        basis, shared = _eigenvectors(probes.typical.tobytes(), probes.array.elements)
     signals = basis.astype(np.complex64) @ probes.weights.conj().T
     gains = signals.real**2 + signals.imag**2
     present = samples.kinds != MISSING
@@ -37,15 +41,29 @@ def prior_of(probes: Probes, samples: Samples) -> Prior:
     powers = np.maximum(powers - samples.noises[:, :2].sum(axis=1, keepdims=True), 0) + 1e-9
     powers *= present
 
-    likeness = (gains / gains.sum(axis=0)).T ** 3
-    shape = (powers @ likeness + 1e-30) / (present @ likeness + 1e-20)
-    around = shape[:, dft_neighbours(probes.array)[:, 1:]].mean(axis=2)
-    shape += _SPILL * (around - shape)
-    shape += _EVERYWHERE * (shape.mean(axis=1, keepdims=True) - shape)
+    if shared is None:
+        shape = _spectra(probes.array, gains, powers, present)
+    else:
+        shape = np.tile(shared, (len(powers), 1))
     level = (powers.sum(axis=1) + 1e-30) / (((shape @ gains) * present).sum(axis=1) + 1e-20)
     if probes.response is not None:
         basis = basis * probes.response.conj()
     return Prior(basis, shape * level[:, None], signals)
+
+
+def _spectra(array: Array, gains: Floats, powers: Floats, present: Flags) -> Floats:
+    likeness = (gains / gains.sum(axis=0)).T ** 3
+    spectra: Floats = (powers @ likeness + 1e-30) / (present @ likeness + 1e-20)
+    spectra += _SPILL * (spectra[:, dft_neighbours(array)[:, 1:]].mean(axis=2) - spectra)
+    spectra += _EVERYWHERE * (spectra.mean(axis=1, keepdims=True) - spectra)
+    return spectra
+
+
+@lru_cache(maxsize=4)
+def _eigenvectors(typical: bytes, elements: int) -> tuple[Complexes, Flags, Floats]:
+    _, sizes, basis = np.linalg.svd(np.frombuffer(typical, np.complex128).reshape(-1, elements))
+    powers = np.pad(sizes**2, (0, elements - len(sizes)))
+    return basis, powers + powers.mean() / len(sizes)  # the fewer users, the more may be missing
 
 
 @lru_cache(maxsize=4)

@@ -7,7 +7,7 @@ from hw_drivers.array import Floats
 
 _NOISES = 2.0 ** np.arange(-8, 20, 0.5)[:, None, None]
 _SCATTERS = np.append(0, 2.0 ** np.arange(-8, 0.5, 0.5))[:, None]
-_SIGNIFICANT = 9.0  # of χ²: chance gives it once in a hundred tests
+_SIGNIFICANT = 11.0  # of χ²: chance gives it once in 250 tests
 _FOLLOWS = 5.0  # the F ratio of between and within beams: by chance once in a thousand
 
 

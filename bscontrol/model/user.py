@@ -31,6 +31,12 @@ class User:
     misses: int = 0  # sweeps in a row that it has not reported
     stalls: int = 0  # fits, of ample readings, that were no better than the one before
     since: int = 0  # its readings of earlier probes are out of date
+    remembered: bool = False  # its estimate is of an earlier round, and is not fitted again
+    speed: float | None = None  # beamwidths a second, once repeats have shown whether it moves
+
+    def start_afresh(self) -> None:
+        """Its next fit is by the first estimator, whichever was believed."""
+        self.estimator, self.remembered, self.stalls = "", False, 0
 
     def variance(self, snr: float) -> float:
         """Of an amplitude at this SNR. A fit can show less noise than the receiver is known for."""

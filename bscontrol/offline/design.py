@@ -29,7 +29,7 @@ from bscontrol.plans.proposals import (
 )
 from bscontrol.plans.repeats import NO_CHANNEL
 from bscontrol.plans.screening import screen_at_one_look, too_faint
-from bscontrol.plans.survey import Survey, Verdicts, need_of
+from bscontrol.plans.survey import Survey, need_of
 from bscontrol.probing.codebook import Indices, dft_codebook
 from bscontrol.probing.probes import Probes
 from hw_drivers.array import Array, Codes, Complexes, Floats
@@ -37,7 +37,7 @@ from hw_drivers.array import Array, Codes, Complexes, Floats
 _SAME_BEAM = 0.85  # the likeness of a codeword to itself quantized to two bits is 0.9
 _BLIND_PROBES = 2.5  # for each element, if `blind` is all that there is
 _SCATTERS_DB = (1.5, 3.0)  # what is tried of a receiver whose readings paths do not fit
-_NO_CHANNEL = 0.1  # of the readings' power, which even a covariance leaves unexplained
+_NO_CHANNEL = 0.07  # of the readings' power, which even a covariance leaves unexplained
 
 
 def design_offline(
@@ -103,7 +103,7 @@ def _design(method: str, survey: Survey, known: Sequence[Given]) -> Outcome:
             if method == "subarray":
                 raise
     if method != "subarray":
-        beams[name_of(survey.users)] = design_beam(survey, channels)
+        beams[name_of(survey.users)] = design_beam(task, survey.users, channels)[0]
     return conclude(survey, propose(task.array, beams, channels), fits)
 
 
@@ -124,10 +124,17 @@ def _estimate(method: str, survey: Survey) -> tuple[list[Estimate], bool]:
         )
     first = "blind" if method == "blind" else "multipath"
     refit(survey, survey.users, [first])
-    _allow_scatter(survey)
-    survey.leave_out(_impossible(survey) | too_faint(survey.users))
+    for user in survey.users:  # a fit can look good by taking many readings for strays
+        if _unexplained(survey, user, user.estimate) > _NO_CHANNEL and probes.compares_phases:
+            user.misfit = max(user.misfit, _NO_CHANNEL)
+    scattered = _allow_scatter(survey)
+    if impossible := _impossible(survey):  # a log that is out of order is so for everyone
+        survey.leave_out(dict.fromkeys(impossible + scattered, ("suspect", NO_CHANNEL)))
+    survey.leave_out(too_faint(survey.users))
     if method == "auto" and probes.compares_phases:
         refit(survey, [user for user in survey.users if user.misfit], [*ESTIMATORS])
+    for user in scattered:  # readings that are out of order can look the same
+        user.misfit = 1.0
     if columns is None or not survey.users:
         return [], geometry_fits(survey.users)
 
@@ -141,36 +148,59 @@ def _estimate(method: str, survey: Survey) -> tuple[list[Estimate], bool]:
     return single, beams_are_narrow(task.array, swept, gains)
 
 
-def _allow_scatter(survey: Survey) -> None:
-    """A log has no repeats to show that readings scatter. It shows if paths then fit them."""
-    misfits = [user for user in survey.users if user.misfit]
+def _allow_scatter(survey: Survey) -> list[User]:
+    """A log has no repeats to show that readings scatter. It shows if paths then fit them.
+
+    Returns the users who are fitted only with the most scatter.
+    """
+    misfits = tried = [user for user in survey.users if user.misfit]
     before = {user: user.receiver for user in misfits}
     for scatter_db in _SCATTERS_DB:
         for user in misfits:
             scatter = (NEPERS_PER_DB * scatter_db) ** 2
             user.receiver = user.receiver._replace(scatter=scatter, tested=True)
         refit(survey, misfits, ["multipath"])
-        misfits = [user for user in misfits if user.misfit]
+        tried, misfits = (
+            misfits,
+            [user for user in misfits if user.misfit or _is_wild(survey, user)],
+        )
     for user in misfits:
         user.receiver = before[user]
     refit(survey, misfits, ["multipath"])
+    return [user for user in tried if user not in misfits]
 
 
-def _impossible(survey: Survey) -> Verdicts:
+def _is_wild(survey: Survey, user: User) -> bool:
+    """Whether its errors, with none discounted as stray, are more than its receiver would make."""
+    read, expected = _read_and_expected(survey, user, user.estimate)
+    variances = user.receiver.noise / 2 + user.receiver.scatter * read * expected
+    unknowns = 0 if user.estimate.paths is None else 3 * len(user.estimate.paths.table)
+    spare = max(len(read) - unknowns, 1)
+    return bool(((read - expected) ** 2 / variances).sum() > spare + 2 * math.sqrt(2 * spare))
+
+
+def _read_and_expected(survey: Survey, user: User, estimate: Estimate) -> tuple[Floats, Floats]:
+    samples = survey.samples_of([user])
+    read = samples.kinds[0] == READ
+    powers = sum(np.abs(survey.probes.signals(part)[read]) ** 2 for part in estimate.factor)
+    return samples.amplitudes[0, read], np.sqrt(powers + 1)
+
+
+def _impossible(survey: Survey) -> list[User]:
     """The users whose readings not even a covariance of high rank could give."""
     doubted = [user for user in survey.users if user.misfit or user.estimate.paths is None]
-    if not doubted:
-        return {}
-    verdicts: Verdicts = {}
-    samples = survey.samples_of(doubted)
-    for row, free in enumerate(estimate_covariance(survey.probes, samples)):
-        read = samples.kinds[row] == READ
-        powers = sum(np.abs(survey.probes.signals(part)[read]) ** 2 for part in free.factor)
-        amplitudes = samples.amplitudes[row, read]
-        left = np.mean((amplitudes - np.sqrt(powers + 1)) ** 2) - doubted[row].receiver.noise
-        if left > _NO_CHANNEL * np.mean(amplitudes**2):
-            verdicts[doubted[row]] = "suspect", NO_CHANNEL
-    return verdicts
+    if not doubted or len(survey.probes) <= survey.task.array.elements:
+        return []
+    fits = estimate_covariance(survey.probes, survey.samples_of(doubted))
+    rows = zip(doubted, fits, strict=True)
+    return [user for user, fit in rows if _unexplained(survey, user, fit) > _NO_CHANNEL]
+
+
+def _unexplained(survey: Survey, user: User, estimate: Estimate) -> float:
+    """The share of the readings' power, but for the worst one, that noise does not account for."""
+    read, expected = _read_and_expected(survey, user, estimate)
+    errors = np.sort((read - expected) ** 2)[:-1] - user.receiver.noise / 2
+    return float(errors.sum() / ((read**2).sum() + 1e-30))
 
 
 def _codeword_columns(survey: Survey) -> Indices | None:

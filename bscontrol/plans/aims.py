@@ -1,40 +1,45 @@
 """Where to probe next for users who are still in doubt."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
+from bscontrol.estimation.estimate import Paths
 from bscontrol.estimation.plane_waves import energy
 from bscontrol.estimation.prior import prior_of
 from bscontrol.model.user import User
+from bscontrol.plans.plan import Task
 from bscontrol.plans.survey import Survey
-from bscontrol.probing.aiming import aimed_beams, with_slopes
+from bscontrol.probing.aiming import aimed_beams, unit_mixture, with_slopes
 from hw_drivers.array import Codes, Complexes
 
 
 def aim_at(survey: Survey, users: list[User], count: int) -> Codes:
-    return aimed_beams(survey.task.array, _parts(survey, users), len(users), count, survey.probed)
-
-
-def _parts(survey: Survey, users: list[User]) -> Iterator[Complexes]:
-    """Each user's paths; or its factor, and as much again of where the rest is likely to lie."""
-    array = survey.task.array
+    """A user whom paths do not describe is also sought where the rest of it is likely to lie."""
     diffuse = [user for user in users if user.misfit or user.estimate.paths is None]
     prior = prior_of(survey.probes, survey.samples_of(diffuse)) if diffuse else None
-    for user in users:
-        estimate = user.estimate
+
+    def parts(user: User) -> Complexes:
         if user.receiver.ceiling_dbm < math.inf:  # more gain would only saturate it
-            yield estimate.factor[:0]
-        elif prior is not None and user in diffuse:
-            likely = np.sqrt(prior.variances[diffuse.index(user)])[:, None] * prior.basis
-            yield np.vstack([_unit(estimate.factor), 0.8 * _unit(likely)])
-        elif estimate.paths is not None:
-            waves = estimate.paths.waves(array, survey.task.response)
-            # By amplitude, so that weak paths get more than their power.
-            yield with_slopes(array, _unit(waves / (energy(waves)[:, None] + 1e-100) ** 0.25))
+            return user.estimate.factor[:0]
+        if prior is None or user not in diffuse:
+            return _parts(survey.task, user)
+        likely = np.sqrt(prior.variances[diffuse.index(user)])[:, None] * prior.basis
+        return np.vstack([unit_mixture(user.estimate.factor), 0.8 * unit_mixture(likely)])
+
+    return aimed_beams(survey.task.array, map(parts, users), len(users), count, survey.probed)
 
 
-def _unit(parts: Complexes) -> Complexes:
-    """Scaled so that their mixture has a power of 1 on each element."""
-    return parts * math.sqrt(parts.shape[1] / (energy(parts).sum() + 1e-100))
+def aim_at_known(task: Task, users: list[User], count: int) -> Codes:
+    """Every beam is for all of them, since there are too few to share out."""
+    parts = np.vstack([_parts(task, user, most=1) for user in users])
+    return aimed_beams(task.array, [parts], 1, count, seed=0)
+
+
+def _parts(task: Task, user: User, most: int | None = None) -> Complexes:
+    paths = user.estimate.paths
+    if paths is None:
+        return with_slopes(task.array, unit_mixture(user.estimate.factor))
+    waves = Paths(paths.table[:most]).waves(task.array, task.response)
+    # By amplitude, so that weak paths get more than their power.
+    return with_slopes(task.array, unit_mixture(waves / (energy(waves)[:, None] + 1e-100) ** 0.25))

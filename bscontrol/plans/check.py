@@ -19,20 +19,26 @@ _CLOSE_CALL = 10 ** (2 / 10)
 
 
 def check(survey: Survey, proposals: Proposals) -> Plan[Proposals]:
-    """Measure each beam, more than once if its readings are unsteady. Needs a probe for each.
+    """Measure each beam, more than once if its readings are unsteady. Unless time is up.
 
     The air has the last word. But if it narrowly prefers a beam that was predicted to be worse,
     noise and rounding may be speaking, and it is asked again.
     """
-    rows = zip(survey.users, proposals.predicted[-1], strict=True)
-    unsteady = max(user.variance(snr) / max(snr, 1.0) for user, snr in rows)
-    repeats = min(math.ceil(unsteady / _STEADY), _MOST_REPEATS)
+    if survey.spare < len(proposals.beams):
+        return proposals
+    repeats = repeats_needed(survey.users, proposals)
     samples = yield from _send(survey, proposals, repeats)
-    checked = _with_measurements(survey, proposals, samples)
+    checked = with_measurements(survey, proposals, samples)
     if 1 < len(proposals.methods) <= survey.spare and _is_upset(survey, checked):
         samples = samples.join((yield from _send(survey, proposals, max(repeats, 3))))
-        checked = _with_measurements(survey, proposals, samples)
+        checked = with_measurements(survey, proposals, samples)
     return checked
+
+
+def repeats_needed(users: list[User], proposals: Proposals) -> int:
+    rows = zip(users, proposals.predicted[-1], strict=True)
+    unsteady = max(user.variance(snr) / max(snr, 1.0) for user, snr in rows)
+    return min(math.ceil(unsteady / _STEADY), _MOST_REPEATS)
 
 
 def measured_snr(amplitudes: Sequence[float], kinds: Sequence[int], noise: float) -> float | None:
@@ -69,7 +75,7 @@ def _send(survey: Survey, proposals: Proposals, repeats: int) -> Plan[Samples]:
     return survey.sweep(beams, "check", 1, quick="blind" not in proposals.methods)
 
 
-def _with_measurements(survey: Survey, proposals: Proposals, samples: Samples) -> Proposals:
+def with_measurements(survey: Survey, proposals: Proposals, samples: Samples) -> Proposals:
     methods, beams, predicted, _, _ = proposals
     amplitudes, kinds, step = samples.amplitudes.tolist(), samples.kinds.tolist(), len(methods)
     measured: list[list[float | None]] = [[] for _ in methods]

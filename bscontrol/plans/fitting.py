@@ -9,7 +9,7 @@ from bscontrol.estimation.covariance import estimate_covariance
 from bscontrol.estimation.estimate import Estimate, Estimator, Paths
 from bscontrol.estimation.paths import estimate_paths
 from bscontrol.estimation.plane_waves import energy, strongest_wave
-from bscontrol.model.user import User
+from bscontrol.model.user import Known, User
 from bscontrol.plans.plan import Task
 from bscontrol.plans.survey import Survey
 
@@ -17,6 +17,7 @@ from bscontrol.plans.survey import Survey
 ESTIMATORS: dict[str, Estimator] = {"multipath": estimate_paths, "blind": estimate_covariance}
 
 _TOLERATED_ERROR = 0.036  # of a channel's power
+_WORTH_A_SWEEP = 0.009  # the least fall in error that N more probes should bring
 _CHANCE = 10.0  # over the root of the probes: how far a noise may seem over the receiver's own
 _MISFIT = 0.03  # of a channel's power
 _AMPLE = 4  # probes for each element
@@ -27,13 +28,13 @@ def refit(survey: Survey, users: list[User], estimators: Sequence[str]) -> None:
     """Estimate these users anew. One whom an estimator does not fit is tried on the next."""
     rejected: list[User] = []
     for name in estimators:
-        due = [user for user in users if (user.estimator or estimators[0]) == name] + rejected
+        due = [user for user in users if name == _due(user, estimators)] + rejected
         if not due:
             continue
         start = [user.estimate for user in due]
         estimates = ESTIMATORS[name](survey.probes, survey.samples_of(due), start)
         for user, estimate in zip(due, estimates, strict=True):
-            if user not in rejected or estimate.error <= max(user.misfit, user.estimate.error):
+            if user not in rejected or estimate.error < max(user.misfit, user.estimate.error):
                 _believe(survey, user, name, estimate)
         users = [user for user in users if user not in due]
         if not geometry_fits(survey.users):  # then paths that seem to fit do so by chance
@@ -42,9 +43,18 @@ def refit(survey: Survey, users: list[User], estimators: Sequence[str]) -> None:
         rejected = [user for user in due if user.misfit]
 
 
-def doubt(user: User) -> float:
-    """A user's relative error over what is tolerated."""
-    return (user.estimate.error + user.misfit) / _TOLERATED_ERROR
+def adopt(task: Task, user: User, known: Known) -> None:
+    """Believe what an earlier round found."""
+    user.estimate = estimate = known.estimate
+    user.estimator = "blind" if estimate.paths is None else "multipath"
+    user.direction = estimate.paths or _dominant_path(task, estimate, 0.0)
+    user.receiver, user.remembered = known.receiver._replace(stray_dbm=math.inf), True
+
+
+def doubt(survey: Survey, user: User) -> float:
+    """A user's relative error over what is tolerated, which is more as each probe buys less."""
+    spent = (survey.probed - user.since) / survey.task.array.elements
+    return (user.estimate.error + user.misfit) / max(_TOLERATED_ERROR, _WORTH_A_SWEEP * spent)
 
 
 def geometry_fits(users: Sequence[User]) -> bool:
@@ -57,10 +67,15 @@ def geometry_fits(users: Sequence[User]) -> bool:
     return against <= sum(user.direction is not None for user in clear)
 
 
+def _due(user: User, estimators: Sequence[str]) -> str:
+    return user.estimator if user.estimator in estimators else estimators[0]
+
+
 def _believe(survey: Survey, user: User, name: str, estimate: Estimate) -> None:
     ample = estimate.probes - user.since > _AMPLE * survey.task.array.elements
     user.stalls += ample and name == user.estimator and estimate.error > user.estimate.error
     user.estimator, user.estimate, user.misfit = name, estimate, 0.0
+    user.remembered = False
     paths, probes = estimate.paths, survey.probes
     if paths is None:
         user.direction = _dominant_path(survey.task, estimate, 0.0)

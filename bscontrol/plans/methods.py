@@ -6,7 +6,9 @@ from bscontrol.model.readings import Readings
 from bscontrol.plans.fixed_codebook.round import plan_fixed
 from bscontrol.plans.paper import plan_subarray
 from bscontrol.plans.plan import Outcome, Plan, Sweep, Task, TaskError, run
+from bscontrol.plans.reuse import worth_reusing
 from bscontrol.plans.round import plan_round
+from bscontrol.plans.timing import probes_in_time
 from bscontrol.probing.codebook import dft_codebook
 from hw_drivers.array import Array
 from hw_drivers.limits import MAX_GROUP_USERS, MAX_PROBES
@@ -37,6 +39,14 @@ def plan(method: str, task: Task) -> Plan[Outcome]:
             f"and max_probes is {budget}: raise it"
             + (", or use auto" if budget >= _FEWEST_PROBES else "")
         )
+    in_time = probes_in_time(task)
+    remembered = method != "subarray" and task.users and len(worth_reusing(task)) == len(task.users)
+    if in_time < (1 if remembered else fewest):
+        raise TaskError(
+            f"{method} needs {fewest} probes or more, and at {task.beam_ms:.3g} ms each, deadline_ms "
+            f"leaves time for {int(in_time)}: raise it, or use reuse for users who are known"
+        )
+    budget = int(min(budget, in_time))
     if method == "subarray":
         return plan_subarray(task, budget)
     return plan_round(method, task, budget)

@@ -18,7 +18,7 @@ from bscontrol.design.objective import snrs, stack_factors
 from bscontrol.estimation.estimate import Paths
 from bscontrol.model.user import User
 from bscontrol.plans.fitting import ROUGH
-from bscontrol.plans.plan import Candidate, Outcome, UserOutcome
+from bscontrol.plans.plan import Candidate, Outcome, Task, UserOutcome
 from bscontrol.plans.screening import LEAST_SNR, STOPPED, is_hearsay
 from bscontrol.plans.survey import Survey
 from hw_drivers.array import Array, Codes, Complexes
@@ -55,11 +55,11 @@ def name_of(users: Sequence[User]) -> str:
     return "blind" if any(user.estimator == "blind" for user in users) else "multipath"
 
 
-def design_beam(survey: Survey, channels: Complexes) -> Codes:
+def design_beam(task: Task, users: Sequence[User], channels: Complexes) -> tuple[Codes, float]:
+    """The max-min beam, and the seconds that it took."""
     started = time.perf_counter()
-    codes = design_maxmin(survey.task.array, _over_needs(survey, channels))
-    survey.design_seconds += time.perf_counter() - started
-    return codes
+    codes = design_maxmin(task.array, _over_needs(task, users, channels))
+    return codes, time.perf_counter() - started
 
 
 def propose(array: Array, beams: dict[str, Codes], channels: Complexes) -> Proposals:
@@ -81,7 +81,7 @@ def conclude(survey: Survey, proposals: Proposals, geometry_fits: bool) -> Outco
     *_, best = max(zip(scores, survey.minima(proposals.predicted), range(len(scores)), strict=True))
     outcomes = survey.left_out.copy()
     predicted, expected = proposals.predicted[best], proposals.expected[best]
-    channels = _over_needs(survey, channels_of(survey.users))
+    channels = _over_needs(survey.task, survey.users, channels_of(survey.users))
     costs = costs_db(survey.task.array, channels, proposals.beams[best]).tolist()
     rows = zip(survey.users, predicted, proposals.measured[best], expected, costs, strict=True)
     for row in rows:
@@ -124,7 +124,7 @@ def _outcome(
             "`bscontrol doctor`"
         )
     rough = max(user.estimate.error, user.misfit) > ROUGH
-    trusted = geometry_fits and reason is None and (user.estimate.error <= ROUGH or not user.misfit)
+    trusted = geometry_fits and survey.task.true_angles and reason is None
     return UserOutcome(
         user.id,
         "suspect" if reason else "served",
@@ -134,16 +134,16 @@ def _outcome(
         None if measured is None else decibels(measured),
         user.estimate,
         user.receiver,
-        None,
+        user.speed,
         None if math.isnan(cost_db) else cost_db,
         _UNCHECKED if rough and measured is None and not reason else None,
     )
 
 
-def _over_needs(survey: Survey, channels: Complexes) -> Complexes:
-    if not survey.task.offset_db:
+def _over_needs(task: Task, users: Sequence[User], channels: Complexes) -> Complexes:
+    if not task.offset_db:
         return channels
-    return channels / np.sqrt([user.need for user in survey.users])[:, None, None]
+    return channels / np.sqrt([user.need for user in users])[:, None, None]
 
 
 def strongest_path(

@@ -35,43 +35,66 @@ class Search(NamedTuple):
     start: int
 
 
-def with_repeats(
-    survey: Survey, search: Search, users: list[User], beams: Codes, reserve: int
-) -> Plan[list[User]]:
-    """Send `beams`, and test these users' receivers. Returns those whose channels have changed."""
+def send_with_repeats(
+    survey: Survey, search: Search, users: list[User], beams: Codes
+) -> Plan[dict[User, Floats]]:
+    """Send `beams`, and REPEATED more. Returns the pairs (R, 2) of each user who read otherwise."""
     landmarks, began = search.beams[: -_LANDMARKS - 1 : -1], survey.probed
     echoes = beams[:_ECHOES]
     yield from survey.sweep(np.concatenate([beams, landmarks, echoes]), "refine", lists=2)
     searched = search.start + len(search.beams)
     then = np.r_[searched - 1 - np.arange(len(landmarks)), began + np.arange(len(echoes))]
     now = np.arange(began + len(beams), survey.probed)
-    pairs = dict(zip(users, _read(survey.samples_of(users))[:, np.c_[then, now]], strict=True))
-    unsteady = []
-    repeats = min((survey.spare - reserve) // _BEAMS, _MOST_REPEATS)
-    for user in users:
-        tested = after_repeats(user.receiver, pairs[user])
-        if is_steadier(tested, user.receiver) or repeats < _FEWEST_REPEATS:
+    unsteady = {}
+    for user, pairs in zip(
+        users, _read(survey.samples_of(users))[:, np.c_[then, now]], strict=True
+    ):
+        tested = after_repeats(user.receiver, pairs)
+        if is_steadier(tested, user.receiver):
             user.receiver = tested
         else:
-            unsteady.append(user)
-    if not unsteady:
-        return []
+            unsteady[user] = pairs
+    return unsteady
 
+
+def examine(
+    survey: Survey, search: Search, unsteady: dict[User, Floats], began: int, reserve: int
+) -> Plan[list[User]]:
+    """Find why these users' pairs differ. Returns those whose channels changed before `began`."""
+    repeats = min((survey.spare - reserve) // _BEAMS, _MOST_REPEATS)
+    if not unsteady or repeats < _FEWEST_REPEATS:
+        for user, pairs in unsteady.items():
+            user.receiver = after_repeats(user.receiver, pairs)
+        return []
     verdicts: Verdicts = {}
     changed = []
-    for user, amplitudes in (yield from _repeat(survey, search, unsteady, repeats)).items():
+    for user, amplitudes in (yield from _repeat(survey, search, [*unsteady], repeats)).items():
         tested = after_repeats(user.receiver, amplitudes)
         steady = is_steadier(tested, user.receiver)
-        if steady and user in unsteady and _differ_in_pattern(pairs[user][:_LANDMARKS]):
+        if user not in unsteady:
+            user.receiver = tested
+            continue
+        if steady and _differ_in_pattern(unsteady[user][:_LANDMARKS]):
             survey.forget(user, began)
             changed.append(user)
-        elif steady and user in unsteady:
-            tested = after_repeats(user.receiver, pairs[user])
-        elif user in unsteady and not follows_beams(amplitudes):
+        elif steady:
+            tested = after_repeats(user.receiver, unsteady[user])
+        elif not follows_beams(amplitudes):
             verdicts[user] = "suspect", f"{NO_CHANNEL}; run `bscontrol doctor`"
+        else:
+            user.start_afresh()  # paths may have failed it only because of its receiver
         user.receiver = tested
     survey.leave_out(verdicts)
     return changed
+
+
+def with_repeats(
+    survey: Survey, search: Search, users: list[User], beams: Codes, reserve: int
+) -> Plan[list[User]]:
+    """Both of the above."""
+    began = survey.probed
+    unsteady = yield from send_with_repeats(survey, search, users, beams)
+    return (yield from examine(survey, search, unsteady, began, reserve))
 
 
 def _repeat(

@@ -19,6 +19,7 @@ from bscontrol.model.user import User
 from bscontrol.numerics.jit import kernel
 from bscontrol.plans.plan import Plan, UserStatus
 from bscontrol.plans.repeats import NO_CHANNEL
+from bscontrol.plans.search import typical_beams
 from bscontrol.plans.survey import Survey, Verdicts
 from bscontrol.probing.codebook import dft_codebook, dft_directions
 from hw_drivers.array import Array, Codes, Floats
@@ -112,7 +113,7 @@ def admit(
 ) -> Plan[None]:
     """Screen the users after the first sweep, of `beams`, keeping `reserve` probes unspent."""
     verdicts, places = screen(survey.task.array, survey.samples)
-    doubtful = [survey.users[place] for place in places]
+    doubtful = [survey.users[place] for place in places if not survey.users[place].remembered]
     survey.leave_out({survey.users[place]: verdict for place, verdict in verdicts.items()})
     if doubtful:
         lost = yield from _seek(survey, beams, doubtful, reserve, stages, quick)
@@ -145,7 +146,7 @@ def vanished(survey: Survey, beams: Codes, began: int) -> Verdicts:
 def is_hearsay(survey: Survey, user: User) -> bool:
     """Whether too little is known of a user to serve it, unless it reports again."""
     read = np.count_nonzero(survey.samples.kinds[survey.users.index(user)] == READ)
-    return int(read) < _FEWEST_READINGS or user.misfit > 0.5
+    return not user.remembered and (int(read) < _FEWEST_READINGS or user.misfit > 0.5)
 
 
 def _seek(
@@ -189,7 +190,7 @@ def _seek(
         favourites[:] = False
         favourites[np.array(places)[:, None], ranked] = bool(width)
         promising = list(dict.fromkeys(ranked.T.ravel().tolist()))[: max(array.elements, 32)]
-        chosen = np.tile(promising, repeats)[: survey.spare - reserve]
+        chosen = np.tile(promising, repeats)[: max(survey.spare - reserve, 0)]
         if len(chosen) < min(len(promising) * repeats, 8):  # the budget is spent
             if survey.probed == len(swept):
                 return _unheard(survey, doubtful)
@@ -202,6 +203,8 @@ def _seek(
 def _pool(survey: Survey, swept: Codes) -> Codes:
     """The swept beams, those for where the codebook is weakest, and the codebook if it is new."""
     array, response = survey.task.array, survey.task.response
+    if survey.task.typical is not None:
+        return np.concatenate([swept, typical_beams(survey.task, 2 * array.elements, seed=1)])
     across, up = dft_directions(array)
     waves = array.steering(across + 1 / array.columns, up + 1 / array.rows)
     between = array.quantize(np.angle(waves if response is None else waves * response.conj()))

@@ -1,7 +1,7 @@
 """A round's books: who is still in play, what they have measured, and the probes that are left."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from operator import truediv
 
@@ -13,6 +13,8 @@ from bscontrol.model.readings import Readings
 from bscontrol.model.receiver import ReceiverModel, samples_of
 from bscontrol.model.user import User
 from bscontrol.plans.plan import Plan, Sweep, Task, TaskError, UserOutcome, UserStatus
+from bscontrol.plans.search import CHECK_RESERVE
+from bscontrol.plans.timing import probes_left
 from bscontrol.probing.probes import Probes
 from hw_drivers.array import Codes
 from hw_drivers.limits import MAX_GROUP_USERS
@@ -25,19 +27,29 @@ MOST_MISSES = 3  # sweeps in a row, after which a user's way of reporting shapes
 class Survey:
     """Begins with a first sweep. The rows of all samples follow `users`."""
 
-    def __init__(self, task: Task, probes: Probes, readings: Readings, spare: int) -> None:
+    def __init__(
+        self,
+        task: Task,
+        probes: Probes,
+        readings: Readings,
+        spare: int,
+        given: Mapping[str, User] | None = None,
+    ) -> None:
+        """The `given` users are taken as they are, receivers included."""
         if len(readings.users) > MAX_GROUP_USERS:
             raise TaskError(
                 f"{len(readings.users)} users reported, and one beam serves at most "
                 f"{MAX_GROUP_USERS}: name the users, or a group"
             )
-        receivers = learn_receivers(probes, [readings])
         self.task = task
         self.everyone = self.names = readings.users
-        self.users = [
-            User(name, need_of(task, name), receiver)
-            for name, receiver in zip(self.names, receivers, strict=True)
-        ]
+        if given is None:
+            receivers = learn_receivers(probes, [readings])
+            rows = zip(self.names, receivers, strict=True)
+            self.users = [User(name, need_of(task, name), receiver) for name, receiver in rows]
+        else:
+            self.users = [given.get(name) or User(name, 1, ReceiverModel()) for name in self.names]
+            receivers = self.receivers
         self.left_out: dict[str, UserOutcome] = {}
         self.probed = len(probes)
         self.spare = spare  # probes that may still be sent
@@ -46,6 +58,8 @@ class Survey:
         self._probes, self._samples = probes, samples_of(readings, receivers)
         self._read_as = receivers
         self._unjoined: list[tuple[Codes, Samples]] = []  # most rounds never need the check's
+        self._elapsed_ms = 0.0
+        self._keep_time(readings)
 
     @property
     def probes(self) -> Probes:
@@ -95,6 +109,7 @@ class Survey:
         for user, heard in zip(self.users, samples.kinds.max(axis=1).tolist(), strict=True):
             user.misses = 0 if heard else user.misses + 1
         self.probed += len(beams)
+        self._keep_time(readings)
         self._sweeps.append(readings)
         self._unjoined.append((beams, samples))
         return samples
@@ -125,6 +140,14 @@ class Survey:
         over_noise = self.users[place].receiver.sensitivity_dbm - self._sweeps[0].noise_dbm[place]
         return math.pow(10, over_noise / 10) or math.inf
 
+    def _keep_time(self, readings: Readings) -> None:
+        task, elapsed_ms = self.task, readings.elapsed_ms
+        if task.deadline_ms is not None and elapsed_ms is not None:
+            probing_ms = readings.rssi_dbm.shape[1] * task.beam_ms
+            overhead_ms = max(elapsed_ms - self._elapsed_ms - probing_ms, 0.0)
+            self.spare = min(self.spare, probes_left(task, elapsed_ms, overhead_ms, CHECK_RESERVE))
+            self._elapsed_ms = elapsed_ms
+
     def _join(self) -> None:
         """Take in the latest sweeps, and read all anew if a receiver is not as was thought."""
         if not self._unjoined and self._read_as == self.receivers:
@@ -135,6 +158,8 @@ class Survey:
             self._probes = self._probes.join(Probes(array, weights, self.task.response))
             self._unjoined.clear()
         receivers = learn_receivers(self._probes, self._sweeps, self.receivers)
+        rows = zip(self.users, receivers, strict=True)
+        receivers = [user.receiver if user.remembered else learnt for user, learnt in rows]
         if receivers != self._read_as:
             self._samples, *later = [samples_of(sweep, receivers) for sweep in self._sweeps]
         for samples in later:

@@ -5,6 +5,7 @@ user's channel, with random phases between them, measures their gains and relati
 of the array's gain. A random part is kept, which beats against those and so reveals the rest.
 """
 
+import math
 from collections.abc import Iterable
 from functools import lru_cache
 
@@ -33,6 +34,11 @@ def aimed_beams(
         shared = fields[index % teams :: teams]
         shared += phasors(len(shared), len(own)) @ own
     return array.quantize(np.angle(fields))
+
+
+def unit_mixture(parts: Complexes) -> Complexes:
+    """Parts (M, N), scaled so that their mixture has a power of 1 on each element."""
+    return parts * math.sqrt(parts.shape[1] / (np.vdot(parts, parts).real + 1e-100))
 
 
 def with_slopes(array: Array, waves: Complexes) -> Complexes:

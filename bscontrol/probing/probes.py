@@ -24,13 +24,23 @@ _LARGE_ARRAY = 128
 
 
 class Probes:
-    """P beams as they are radiated: `weights` (P, N) are the programmed ones times `response`."""
+    """P beams as they are radiated: `weights` (P, N) are the programmed ones times `response`.
 
-    def __init__(self, array: Array, weights: Complexes, response: Complexes | None = None) -> None:
+    `typical` (M, N) are channels like those of the array's users, where no geometry describes it.
+    """
+
+    def __init__(
+        self,
+        array: Array,
+        weights: Complexes,
+        response: Complexes | None = None,
+        typical: Complexes | None = None,
+    ) -> None:
         if weights.ndim != 2 or weights.shape[1] != array.elements:
             raise ValueError(f"every probe must have {array.elements} weights")
         self.array = array
         self.response = response
+        self.typical = typical
         self.weights = (weights if response is None else weights * response).astype("c8", "C")
 
     def __len__(self) -> int:
@@ -43,7 +53,9 @@ class Probes:
         return np.asarray(self.weights @ channel.conj())
 
     def join(self, later: "Probes") -> "Probes":
-        joined = Probes(self.array, np.empty((0, self.array.elements), complex), self.response)
+        joined = Probes(
+            self.array, np.empty((0, self.array.elements), complex), self.response, self.typical
+        )
         joined.weights = np.concatenate([self.weights, later.weights])
         joined.broad = self.broad + later.broad
         if "dictionary" in vars(self):
