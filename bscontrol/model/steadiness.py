@@ -5,9 +5,10 @@ import numpy as np
 from bscontrol.model.receiver import ReceiverModel
 from hw_drivers.array import Floats
 
-_NOISES = 2.0 ** np.arange(-8, 20, 0.5)[:, None, None]
-_SCATTERS = np.append(0, 2.0 ** np.arange(-8, 0.5, 0.5))[:, None]
-_SIGNIFICANT = 11.0  # of χ²: chance gives it once in 250 tests
+_LEAST_NOISE = 1 / 256
+_FACTORS = 2.0 ** np.arange(-8, 24, 0.5)[:, None, None]
+_RISES = np.append(0, 2.0 ** np.arange(-8, 0.5, 0.5))[:, None]
+_SIGNIFICANT = 8.0  # of χ²: chance gives it once in 200 tests
 _FOLLOWS = 5.0  # the F ratio of between and within beams: by chance once in a thousand
 
 
@@ -19,21 +20,15 @@ def after_repeats(receiver: ReceiverModel, amplitudes: Floats) -> ReceiverModel:
         return receiver._replace(tested=True)
     squares, variances = np.nanmean(amplitudes, axis=1) ** 2, np.nanvar(amplitudes, axis=1, ddof=1)
 
-    def cost(noise: Floats | float, scatter: Floats | float) -> Floats:
-        share = 1 - 0.55 * np.minimum(np.maximum(noise, 1) / squares, 1)
-        expected = noise * share / 2 + scatter * squares
-        return np.asarray((np.log(expected) + variances / expected) @ spare)
-
-    scatters = receiver.scatter + _SCATTERS
-    # Where the readings cannot tell, each stays near what it was.
-    moves = np.abs(np.log(_NOISES / receiver.noise)) + np.log(scatters / receiver.scatter)
-    costs = cost(_NOISES, scatters) + 0.5 * moves[..., 0]
+    noises, scatters = np.maximum(receiver.noise * _FACTORS, _LEAST_NOISE), receiver.scatter + _RISES
+    share = 1 - 0.55 * np.minimum(np.maximum(noises, 1) / squares, 1)
+    expected = noises * share / 2 + scatters * squares
+    costs = (np.log(expected) + variances / expected) @ spare
+    # Each changes only on clear evidence, and no further than that demands.
+    for moves in np.abs(np.log(_FACTORS)), np.log(scatters / receiver.scatter):
+        costs += (_SIGNIFICANT * (moves > 0) + 0.5 * moves)[..., 0]
     row, column = np.unravel_index(costs.argmin(), costs.shape)
-    if cost(receiver.noise, receiver.scatter) - cost(_NOISES[row], scatters[column]) < _SIGNIFICANT:
-        return receiver._replace(tested=True)
-    return receiver._replace(
-        noise=_NOISES[row].item(), scatter=scatters[column].item(), tested=True
-    )
+    return receiver._replace(noise=noises[row].item(), scatter=scatters[column].item(), tested=True)
 
 
 def is_steadier(receiver: ReceiverModel, than: ReceiverModel) -> bool:

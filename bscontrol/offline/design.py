@@ -37,7 +37,7 @@ from hw_drivers.array import Array, Codes, Complexes, Floats
 _SAME_BEAM = 0.85  # the likeness of a codeword to itself quantized to two bits is 0.9
 _BLIND_PROBES = 2.5  # for each element, if `blind` is all that there is
 _SCATTERS_DB = (1.5, 3.0)  # what is tried of a receiver whose readings paths do not fit
-_NO_CHANNEL = 0.07  # of the readings' power, which even a covariance leaves unexplained
+_NO_CHANNEL = 0.09  # of the readings' power, which even a covariance leaves unexplained
 
 
 def design_offline(
@@ -125,7 +125,7 @@ def _estimate(method: str, survey: Survey) -> tuple[list[Estimate], bool]:
     first = "blind" if method == "blind" else "multipath"
     refit(survey, survey.users, [first])
     for user in survey.users:  # a fit can look good by taking many readings for strays
-        if _unexplained(survey, user, user.estimate) > _NO_CHANNEL and probes.compares_phases:
+        if _unexplained(survey, user, user.estimate, strays=1) > _NO_CHANNEL and probes.compares_phases:
             user.misfit = max(user.misfit, _NO_CHANNEL)
     scattered = _allow_scatter(survey)
     if impossible := _impossible(survey):  # a log that is out of order is so for everyone
@@ -196,10 +196,10 @@ def _impossible(survey: Survey) -> list[User]:
     return [user for user, fit in rows if _unexplained(survey, user, fit) > _NO_CHANNEL]
 
 
-def _unexplained(survey: Survey, user: User, estimate: Estimate) -> float:
-    """The share of the readings' power, but for the worst one, that noise does not account for."""
+def _unexplained(survey: Survey, user: User, estimate: Estimate, strays: int = 0) -> float:
+    """The share of the readings' power that noise does not account for."""
     read, expected = _read_and_expected(survey, user, estimate)
-    errors = np.sort((read - expected) ** 2)[:-1] - user.receiver.noise / 2
+    errors = np.sort((read - expected) ** 2)[: len(read) - strays] - user.receiver.noise / 2
     return float(errors.sum() / ((read**2).sum() + 1e-30))
 
 
