@@ -374,6 +374,14 @@ class Link(BaseModel):
     writable: bool | None = _if_any("False if those are a fixed codebook.")
 
 
+class LearntArray(BaseModel):
+    """What ordinary rounds have shown of an array that is not as described."""
+
+    kind: Literal["offsets", "irregular"]
+    users: int = Field(description="How many channels it rests on.")
+    doubted: bool = Field(description="The board has restarted, or readings contradicted it.")
+
+
 class CellInfo(BaseModel):
     name: str
     driver: str
@@ -382,6 +390,7 @@ class CellInfo(BaseModel):
     users: list[str] = Field(description="Users heard, most recent last.")
     beam: ServingBeam | None
     calibration: Literal["none", "fresh", "stale"]
+    learnt_array: LearntArray | None = None
     dropped_reports: dict[str, int] = Field(description="Counts by cause.")
     missing_reports: int = Field(description="Reports absent or unfinished at the timeout.")
 

@@ -52,7 +52,11 @@ class ArrayMemory:
         model = self._model
         if model is None or task.array != self._array:
             return task
-        return task if model.typical is not None and boot != self._boot else on_learnt_array(task, model)
+        return (
+            task
+            if model.typical is not None and boot != self._boot
+            else on_learnt_array(task, model)
+        )
 
     def describe(self, array: Array | None, boot: str | None) -> LearntArray | None:
         model = self._model
@@ -72,10 +76,10 @@ class ArrayMemory:
     def learn(
         self, task: Task, outcome: Outcome, boot: str | None, calibration: Complexes | None
     ) -> None:
-        contradicted = is_contradicted(task, outcome)
-        if lessons(task, outcome) or (contradicted and self._model is not None):
+        model = self._model
+        if lessons(task, outcome) or (model is not None and is_contradicted(task, outcome)):
             self._learning = asyncio.create_task(self._learn(task, outcome, boot, calibration))
-        elif self._model and self._model.response is not None and outcome.chosen:
+        elif model is not None and model.response is not None and outcome.chosen:
             self._boot = boot
 
     async def forget(self) -> None:

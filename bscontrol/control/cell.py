@@ -17,6 +17,7 @@ import numpy as np
 
 from bscontrol import models
 from bscontrol.control import calibration, documents, recall
+from bscontrol.control.array_memory import ArrayMemory
 from bscontrol.control.candidates import Candidates
 from bscontrol.control.context import Context
 from bscontrol.control.errors import (
@@ -68,6 +69,7 @@ class Cell:
             self._runner,
             self.roster,
             self._calibrations,
+            ArrayMemory(name, context.store),
             Journal(name, context),
             context.store.last_round_id(name),
         )
@@ -83,6 +85,7 @@ class Cell:
     async def close(self) -> None:
         await self._follower.stop()
         await self.radio.close()
+        await self._trainer.arrays.settled()
         self._runner.close()
         self._candidates.close()
 
@@ -97,6 +100,7 @@ class Cell:
             users=list(self.roster.heard),
             beam=self.radio.beam,
             calibration="none" if not calibrated else "stale" if calibrated.stale else "fresh",
+            learnt_array=self._trainer.arrays.describe(self.radio.array, link.boot),
             dropped_reports=self.inbox.dropped,
             missing_reports=self.inbox.missing,
         )
@@ -130,8 +134,8 @@ class Cell:
         offsets_db = self.roster.offsets_db([u for group in request.groups for u in group.users])
         return await self._candidates.design(request.groups, self.memory, offsets_db)
 
-    def forget(self) -> None:
-        self._trainer.forget()
+    async def forget(self) -> None:
+        await self._trainer.forget()
 
     def user(self, name: str) -> models.User:
         return self._with_channel(self.roster.user(name))
@@ -247,7 +251,7 @@ class Cell:
         async with self.radio.turn() as array:
             boot = self.radio.link.boot or ""
             users = tuple(user.id for user in request.users)
-            task = self._trainer.task(array, users, request.max_probes)
+            task = self._trainer.plain_task(array, users, request.max_probes)
             if task.fixed is not None:
                 raise ConflictError(
                     f"this board sends only its {len(task.fixed)} fixed beams, which no "
@@ -265,13 +269,15 @@ class Cell:
 
     async def set_calibration(self, measured: models.Calibration | None) -> None:
         await self._calibrations.replace(measured)
+        if measured is not None:
+            await self._trainer.arrays.forget()
         self._runner.expect_slow_start()
 
     async def diagnose(self, request: models.DiagnosisRequest) -> models.Diagnosis:
         await self._context.kernels.wait()
         try:
             async with self.radio.turn() as array:
-                task = self._trainer.task(array, None)
+                task = self._trainer.plain_task(array, None)
                 examine = diagnose if task.fixed is None else diagnose_fixed
                 run = await self._runner.run(examine(task, request.user), task)
                 findings = [link_finding(array), *with_feed(run.result, self.inbox.complaints)]

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from typing import Literal
 
 from bscontrol.control import documents
+from bscontrol.control.array_memory import ArrayMemory
 from bscontrol.control.calibration import Calibrations
 from bscontrol.control.inbox import Inbox
 from bscontrol.control.journal import Journal
@@ -54,6 +55,7 @@ class Trainer:
     runner: Runner
     roster: Roster
     calibrations: Calibrations
+    arrays: ArrayMemory
     journal: Journal
     last_id: int
     _memory: Memory = field(default_factory=Memory)
@@ -66,12 +68,19 @@ class Trainer:
             self._memory.meet(array, self.radio.link.boot, self.task(array, ()).response)
         return self._memory
 
-    def forget(self) -> None:
+    async def forget(self) -> None:
+        await self.arrays.forget()
         self.memory().clear()
 
     def task(
         self, array: Array, users: tuple[str, ...] | None, max_probes: int | None = None
     ) -> Task:
+        return self.arrays.informed(self.plain_task(array, users, max_probes), self.radio.link.boot)
+
+    def plain_task(
+        self, array: Array, users: tuple[str, ...] | None, max_probes: int | None = None
+    ) -> Task:
+        """On the array as it is described and calibrated, whatever rounds have learnt of it."""
         return Task(
             array,
             users,
@@ -90,6 +99,7 @@ class Trainer:
         return self.calibrations.changes, [self.roster.settings.get(user) for user in users]
 
     async def train(self, array: Array, order: Order) -> Trained:
+        await self.arrays.settled()
         self.last_id += 1
         started_at, started = datetime.now(UTC), time.perf_counter()
         loop, memory = asyncio.get_running_loop(), self.memory()
@@ -119,6 +129,7 @@ class Trainer:
 
         if not run.result.geometry_fits and task.response is self.calibrations.response(array):
             self.calibrations.mark_stale()
+        self.arrays.learn(task, run.result, boot, self.calibrations.response(array))
         if order.group is not None and order.users and done.beam is not None:
             trained = GroupBeam(beam=done.beam, round=done.id, users=list(order.users))
             self.roster.keep_beam(order.group, trained)

@@ -34,8 +34,7 @@ def estimate_paths(
     attempts = 12 if len(probes) <= _FEW_PROBES else 1
     if not probes.compares_phases and samples.phases is None:
         # The relative phases of paths would be guesses, which is worse than leaving them out.
-        # The one path may lie on either side of the best beam.
-        most, attempts = 1, max(attempts, 6)
+        most, attempts = 1, max(attempts, 3)
     paths, counts = np.zeros((users, most, 4)), np.zeros(users, np.intp)
     for user, known in enumerate(start):
         if known is not None and known.paths is not None:

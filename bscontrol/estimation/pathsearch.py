@@ -36,8 +36,6 @@ def search(
     copy_paths(best, paths, known)
     for attempt in range(-1 if known else 0, attempts):
         count, noise, failures = (known if attempt < 0 else 0), first, 0
-        if attempt > 0:  # at a high noise, every start near a beam's centre slides to one side
-            noise = Noise(first.pedestal, min(first.noise, 4 * kept_noise.noise), first.scatter)
         while True:
             for _ in range(4 if count else 0):
                 refine(fit, paths, count, noise, _ROUGH)
@@ -65,7 +63,14 @@ def search(
                 break
             count += 1
     if kept:
-        refine(fit, best, kept, kept_noise, _FINE)
+        cost = refine(fit, best, kept, kept_noise, _FINE)
+        if most == 1:  # a path reads almost the same on either side of its codeword
+            copy_paths(best, paths, 1)
+            centre = fit.dictionary.shape[1] // 2 + 1
+            paths[0, 2] = 2 * (2 * np.rint((best[0, 2] - centre) / 2) + centre) - best[0, 2]
+            if refine(fit, paths, 1, kept_noise, _FINE) < cost:
+                copy_paths(paths, best, 1)
+            evaluate(fit, best, 1, kept_noise)
     return kept, kept_noise
 
 

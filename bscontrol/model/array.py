@@ -80,7 +80,7 @@ def _are_untypical(typical: Complexes, channels: Complexes) -> bool:
     elements = len(covariance)
     spread = np.linalg.inv(covariance * elements + np.eye(elements) / len(typical))
     strangeness = np.vecdot(channels, channels @ spread).real
-    return bool(strangeness.min() > 0.6 * spread.trace().real / elements)
+    return bool(np.median(strangeness) > 0.4 * spread.trace().real / elements)
 
 
 def _fit_response(array: Array, channels: Complexes) -> tuple[Complexes, float]:

@@ -20,7 +20,10 @@ def after_repeats(receiver: ReceiverModel, amplitudes: Floats) -> ReceiverModel:
         return receiver._replace(tested=True)
     squares, variances = np.nanmean(amplitudes, axis=1) ** 2, np.nanvar(amplitudes, axis=1, ddof=1)
 
-    noises, scatters = np.maximum(receiver.noise * _FACTORS, _LEAST_NOISE), receiver.scatter + _RISES
+    noises, scatters = (
+        np.maximum(receiver.noise * _FACTORS, _LEAST_NOISE),
+        receiver.scatter + _RISES,
+    )
     share = 1 - 0.55 * np.minimum(np.maximum(noises, 1) / squares, 1)
     expected = noises * share / 2 + scatters * squares
     costs = (np.log(expected) + variances / expected) @ spare

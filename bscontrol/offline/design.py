@@ -125,7 +125,10 @@ def _estimate(method: str, survey: Survey) -> tuple[list[Estimate], bool]:
     first = "blind" if method == "blind" else "multipath"
     refit(survey, survey.users, [first])
     for user in survey.users:  # a fit can look good by taking many readings for strays
-        if _unexplained(survey, user, user.estimate, strays=1) > _NO_CHANNEL and probes.compares_phases:
+        if (
+            _unexplained(survey, user, user.estimate, strays=1) > _NO_CHANNEL
+            and probes.compares_phases
+        ):
             user.misfit = max(user.misfit, _NO_CHANNEL)
     scattered = _allow_scatter(survey)
     if impossible := _impossible(survey):  # a log that is out of order is so for everyone

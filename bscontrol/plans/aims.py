@@ -31,15 +31,17 @@ def aim_at(survey: Survey, users: list[User], count: int) -> Codes:
 
 
 def aim_at_known(task: Task, users: list[User], count: int) -> Codes:
-    """Every beam is for all of them, since there are too few to share out."""
-    parts = np.vstack([_parts(task, user, most=1) for user in users])
+    """Every beam is for all of them, and lights mostly the slopes, which show a small move."""
+    parts = np.vstack([_parts(task, user, most=1, slopes=3.0) for user in users])
     return aimed_beams(task.array, [parts], 1, count, seed=0)
 
 
-def _parts(task: Task, user: User, most: int | None = None) -> Complexes:
+def _parts(task: Task, user: User, most: int | None = None, slopes: float = 1.0) -> Complexes:
     paths = user.estimate.paths
     if paths is None:
-        return with_slopes(task.array, unit_mixture(user.estimate.factor))
+        return with_slopes(task.array, unit_mixture(user.estimate.factor), slopes)
     waves = Paths(paths.table[:most]).waves(task.array, task.response)
     # By amplitude, so that weak paths get more than their power.
-    return with_slopes(task.array, unit_mixture(waves / (energy(waves)[:, None] + 1e-100) ** 0.25))
+    return with_slopes(
+        task.array, unit_mixture(waves / (energy(waves)[:, None] + 1e-100) ** 0.25), slopes
+    )

@@ -54,7 +54,10 @@ def adopt(task: Task, user: User, known: Known) -> None:
 def doubt(survey: Survey, user: User) -> float:
     """A user's relative error over what is tolerated, which is more as each probe buys less."""
     spent = (survey.probed - user.since) / survey.task.array.elements
-    return (user.estimate.error + user.misfit) / max(_TOLERATED_ERROR, _WORTH_A_SWEEP * spent)
+    # A free vector's error is spread over all directions, and so does less harm than a path's.
+    is_vector = user.estimate.paths is None and len(user.estimate.factor) == 1
+    tolerated = max(_TOLERATED_ERROR * (1 + is_vector), _WORTH_A_SWEEP * spent)
+    return (user.estimate.error + user.misfit) / tolerated
 
 
 def geometry_fits(users: Sequence[User]) -> bool:

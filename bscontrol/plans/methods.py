@@ -43,8 +43,8 @@ def plan(method: str, task: Task) -> Plan[Outcome]:
     remembered = method != "subarray" and task.users and len(worth_reusing(task)) == len(task.users)
     if in_time < (1 if remembered else fewest):
         raise TaskError(
-            f"{method} needs {fewest} probes or more, and at {task.beam_ms:.3g} ms each, deadline_ms "
-            f"leaves time for {int(in_time)}: raise it, or use reuse for users who are known"
+            f"{method} needs {fewest} probes or more, and at {task.beam_ms:.3g} ms each, "
+            f"deadline_ms leaves time for {int(in_time)}: raise it, or use reuse for known users"
         )
     budget = int(min(budget, in_time))
     if method == "subarray":

@@ -12,7 +12,7 @@ from bscontrol.numerics.jit import kernel
 from bscontrol.plans.check import check
 from bscontrol.plans.plan import Outcome, Plan, Sweep, Task, TaskError
 from bscontrol.plans.proposals import channels_of, conclude, nobody_served, propose
-from bscontrol.plans.screening import admit
+from bscontrol.plans.screening import STOPPED, admit, is_hearsay
 from bscontrol.plans.survey import Survey
 from bscontrol.probing.codebook import Indices, dft_codebook, dft_directions, dft_neighbours
 from bscontrol.probing.probes import search_probes
@@ -50,10 +50,19 @@ def plan_subarray(task: Task, budget: int) -> Plan[Outcome]:
 
     for user, estimate in zip(survey.users, single_paths(task, best, gains), strict=True):
         user.estimate, user.direction = estimate, estimate.paths
+    narrow = beams_are_narrow(array, swept, gains)
+    kept = [not (user.misses and is_hearsay(survey, user)) for user in survey.users]
+    if not all(kept):
+        survey.leave_out(
+            {user: STOPPED for user, stays in zip(survey.users, kept, strict=True) if not stays}
+        )
+        best, gains = best[kept], gains[kept]
+    if not survey.users:
+        return nobody_served(survey)
     codes = subarray_beam(survey, *directions_of(task, best), gains)
     proposals = propose(array, {"subarray": codes}, channels_of(survey.users))
     checked = yield from check(survey, proposals)
-    return conclude(survey, checked, beams_are_narrow(array, swept, gains))
+    return conclude(survey, checked, narrow)
 
 
 def sweep_gains(task: Task, samples: Samples) -> tuple[Indices, Floats]:

@@ -38,8 +38,8 @@ def plan_round(method: str, task: Task, budget: int) -> Plan[Outcome]:
         budget -= recalled
         if budget < FEWEST_AIMED:
             raise TaskError(
-                "what was known of these users no longer holds, and too few probes are left to find "
-                "them: raise max_probes or deadline_ms"
+                "what was known of these users no longer holds, and too few probes are left to "
+                "find them: raise max_probes or deadline_ms"
             )
 
     estimators = [*ESTIMATORS] if method == "auto" else [method]

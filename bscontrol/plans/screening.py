@@ -72,7 +72,7 @@ class Summary(NamedTuple):
     @property
     def is_flat(self) -> bool:
         """Whether the readings vary no more than noise and rounding would make one level vary."""
-        steady = self.variation**2 < min(1 / max(self.level, 1) + 0.02, 0.1)
+        steady = self.variation**2 < min(1 / max(self.level, 1) + 0.008, 0.1)
         return steady and self.level >= 2 and self.read >= 4 and not self.limits
 
 

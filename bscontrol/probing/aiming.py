@@ -41,16 +41,16 @@ def unit_mixture(parts: Complexes) -> Complexes:
     return parts * math.sqrt(parts.shape[1] / (np.vdot(parts, parts).real + 1e-100))
 
 
-def with_slopes(array: Array, waves: Complexes) -> Complexes:
+def with_slopes(array: Array, waves: Complexes, steepness: float = 1.0) -> Complexes:
     """Waves (L, N), and their slopes along each axis, which sharpen their angles."""
-    return np.asarray(_tapers(array) * waves).reshape(-1, array.elements)
+    return np.asarray(_tapers(array, steepness) * waves).reshape(-1, array.elements)
 
 
 @lru_cache(maxsize=64)
-def _tapers(array: Array) -> Floats:
+def _tapers(array: Array, steepness: float) -> Floats:
     """(2 or 3, 1, N): level, then rising from −1 to 1 along each axis."""
     row, column = np.divmod(np.arange(array.elements), array.columns)
     tapers = [np.ones(array.elements), (2 * column + 1) / array.columns - 1]
     if array.rows > 1:
         tapers.append((2 * row + 1) / array.rows - 1)
-    return np.array(tapers)[:, None]
+    return np.array([tapers[0], *(steepness * taper for taper in tapers[1:])])[:, None]

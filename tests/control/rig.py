@@ -110,7 +110,7 @@ class StagedBoard:
 
 
 @dataclasses.dataclass
-class WiredDriver:
+class Rig:
     site: object
     cell: object
     board: StagedBoard
@@ -131,7 +131,7 @@ async def rig(folder, **settings):
     board = StagedBoard(cell)
     async with open_site({"lab": CellSpec("sim", board, cell)}, folder) as site:
         await site.context.kernels.wait()
-        yield WiredDriver(site, site.cells["lab"], board)
+        yield Rig(site, site.cells["lab"], board)
 
 
 async def events_until(reader, condition):

@@ -82,7 +82,7 @@ async def test_everything_is_back_after_a_restart(tmp_path):
         first = await trained_group(lab, "left", "a", method="subarray")
         second = await trained_group(lab, "right", "bc")
         await lab.cell.put_user("a", UserRequest(noise_dbm=-80, offset_db=2))
-        lab.cell.forget()  # channels do not outlast the service
+        await lab.cell.forget()  # channels do not outlast the service
         groups = [lab.cell.group(name) for name in ("left", "right")]
         last_sweep = next(lab.site.context.sweep_ids)
     async with rig(tmp_path) as lab:

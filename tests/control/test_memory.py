@@ -38,7 +38,7 @@ async def test_a_round_leaves_each_users_channel_until_it_is_forgotten(tmp_path)
         assert (channel.status, channel.angle_deg) == ("served", pytest.approx(-40, abs=1))
         assert channel.best_snr_db == pytest.approx(best, abs=1)
         assert lab.cell.memory.get("ghost").status == "silent"
-        lab.cell.forget()
+        await lab.cell.forget()
         assert lab.cell.user("a").channel is None
 
 
@@ -62,7 +62,7 @@ async def test_a_leave_keeps_the_beam_even_when_nobody_is_known(tmp_path):
     async with rig(tmp_path) as lab:
         await lab.cell.put_group("g", GroupRequest(users=["a", "b", "c"]))
         done = await lab.cell.train(RoundRequest(group="g"))
-        lab.cell.forget()
+        await lab.cell.forget()
         await lab.cell.leave("g", "c")
         assert (await lab.cell.activate("g")).codes == done.beam.codes
 

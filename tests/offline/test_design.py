@@ -143,3 +143,31 @@ def test_a_recorded_round_can_be_designed_by_another_method(method, allowed_db):
     outcome = redesign(method, played.task, sweeps)
     assert [user.status for user in outcome.users] == played.statuses
     assert loss_db(played.task.array, played.channels[[0, 2]], outcome.chosen.codes) < allowed_db
+
+
+def misordered(shift, seed):
+    """16 steered beams and 16 random ones, whose readings are `shift` places out."""
+    array, rng = Array(8, 6), np.random.default_rng(seed)
+    steered = np.angle(array.steering(np.linspace(-1, 1, 16, endpoint=False)))
+    probes = np.vstack([steered, rng.uniform(0, 2 * np.pi, (16, 8))])
+    signal = at_angles(rng.uniform(-50, 50, 2), 15, array).conj() @ np.exp(1j * probes).T / 8**0.5
+    rows = np.roll(Receiver().measure(signal, rng).rssi_dbm, shift, axis=1)
+    users = [Given(str(n), rssi_dbm=row, noise_dbm=-90.0) for n, row in enumerate(rows)]
+    return design_offline(array, users, probes=probes).users
+
+
+@pytest.mark.parametrize(("shift", "least", "most"), [(0, 0, 0), (1, 36, 40), (16, 40, 40)])
+def test_readings_that_are_out_of_order_do_not_pass_quietly(shift, least, most):
+    users = [user for seed in range(20) for user in misordered(shift, seed)]
+    assert least <= sum(user.status == "suspect" or bool(user.warning) for user in users) <= most
+
+
+@pytest.mark.parametrize("probes", [RANDOM[:36], CODEBOOK], ids=["random", "codebook"])
+def test_users_with_no_line_of_sight_are_not_called_stuck(probes):
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        paths = 5 * ARRAY.steering(rng.uniform(-1, 1, 6))
+        powers = (np.abs(paths.conj() @ np.exp(1j * probes).T / 6) ** 2).sum(axis=0)
+        rssi_dbm = np.round(10 * np.log10(powers + 1) - 90)
+        user = Given("a", rssi_dbm=rssi_dbm, noise_dbm=-90.0)
+        assert design_offline(ARRAY, [user], probes=probes).users[0].status == "served"

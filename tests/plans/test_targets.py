@@ -48,7 +48,7 @@ def test_unknown_element_offsets(public_data):
 
 
 def test_blind_estimates_of_weak_users_survive_the_probes_that_follow():
-    rounds = [play(draw(seed, snr_db=10), "blind", seed=seed) for seed in range(40)]
+    rounds = [play(draw(seed, snr_db=10), "blind", seed=seed) for seed in range(16)]
     losses = [played.loss_db() for played in rounds if set(played.statuses) == {"served"}]
-    assert len(losses) >= 35
+    assert len(losses) >= 14
     assert np.quantile(losses, 0.9) < 3

@@ -32,7 +32,7 @@ async def get_beam(cell: NamedCell) -> ServingBeam:
 @router.delete("/{cell}/memory", status_code=204)
 async def forget(cell: NamedCell) -> None:
     """Forget users' channels and the learnt array. Beams and a stored calibration stay."""
-    cell.forget()
+    await cell.forget()
 
 
 @repeatable.put("/{cell}/beam")
