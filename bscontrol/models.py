@@ -9,6 +9,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    computed_field,
     field_validator,
     model_validator,
 )
@@ -447,8 +448,20 @@ class Finding(BaseModel):
 
 
 class Diagnosis(BaseModel):
-    ok: bool
+    ok: bool = Field(description="No check found a problem, and the array was seen to form beams.")
     findings: list[Finding]
+
+    @computed_field(description="The checks that could not be made.")  # type: ignore[prop-decorator]
+    @property
+    def skipped(self) -> list[str]:
+        return [finding.check for finding in self.findings if finding.status == "skipped"]
+
+    @computed_field(description="`incomplete`: no problem, but checks were skipped.")  # type: ignore[prop-decorator]
+    @property
+    def verdict(self) -> Literal["healthy", "incomplete", "faulty"]:
+        if any(finding.status == "problem" for finding in self.findings):
+            return "faulty"
+        return "incomplete" if self.skipped else "healthy"
 
 
 class DesignUser(Request):
