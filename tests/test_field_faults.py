@@ -153,6 +153,19 @@ async def test_raw_units_get_a_message_that_names_the_unit_problem(board):
         assert "dBm" in (await problems(cell))["units"].detail
 
 
+@pytest.mark.parametrize("ceiling_dbm", [-67, -59], ids=["most beams", "only the best"])
+async def test_a_receiver_that_clips_is_found(board, ceiling_dbm):
+    board.read = lambda user, dbm: np.minimum(dbm, ceiling_dbm)
+    async with cell_on(board) as cell:
+        assert list(await problems(cell)) == ["ceiling"]
+
+
+async def test_handsets_at_their_top_code_are_found(board):
+    as_handsets(board, -38)
+    async with cell_on(board) as cell:
+        assert list(await problems(cell)) == ["ceiling"]
+
+
 def as_handsets(board, best_dbm, **stated):
     """Each user lists its best four beams in 3GPP's codes. A beam of its own gives `best_dbm`."""
 

@@ -24,7 +24,7 @@ def doctor(
         str | None,
         typer.Option(
             metavar=REFERENCE,
-            help="A still user in clear sight, well off broadside. Adds the checks of the wiring.",
+            help="A still user in clear sight, well off broadside. Adds the check of direction.",
         ),
     ] = None,
     as_json: AsJson = False,
@@ -37,7 +37,7 @@ def doctor(
     token: Token = None,
     ca_file: CaFile = None,
 ) -> None:
-    """Check the link, the reports and the wiring. Exits with 1 if anything is wrong.
+    """Check the link, the reports and the wiring. Exits with 1 on a fault, or on grave doubt.
 
     It asks a running service, unless --config, --command or --feed names a board.
 
@@ -98,5 +98,10 @@ def _print_diagnosis(diagnosis: Diagnosis) -> None:
         if finding.remedy:
             print_line(f"{'':19} Remedy: {finding.remedy}")
     problems = sum(finding.status == "problem" for finding in diagnosis.findings)
+    verdict = f"{problems or 'No'} problem{'s' * (problems != 1)} found"
+    if diagnosis.skipped:
+        verdict += f"{';' if problems else ', but'} not checked: {', '.join(diagnosis.skipped)}"
+    if not problems and not diagnosis.ok:
+        verdict += ". Nothing shows that this board works"
     print_line()
-    print_line(f"{problems or 'No'} problem{'s' * (problems != 1)} found.")
+    print_line(f"{verdict}.")

@@ -7,8 +7,11 @@ weighted against its own ripple there. Ripple is told from offsets because it mo
 as much as the phase.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from bscontrol.estimation.estimate import Estimate
 from bscontrol.estimation.plane_waves import energy, strongest_wave
 from hw_drivers.array import Array, Complexes, Floats
 
@@ -55,6 +58,29 @@ def merge_views(array: Array, views: Complexes, errors: Floats) -> tuple[Complex
     variance = max(variance, 0.5 / (1 / (errors + 1e-12)).sum())
     response = np.fft.ifft2(merged.reshape(array.rows, -1), norm="forward").ravel() * phases
     return response, float(np.sqrt(variance))
+
+
+def unevenness(channel: Complexes | Floats, response: Complexes | None = None) -> float:
+    """The share of the power that lies in differences of amplitude between elements."""
+    sizes = np.abs(channel)
+    gains = np.ones(len(channel)) if response is None else np.abs(response)
+    return float(1 - (sizes @ gains) ** 2 / ((sizes @ sizes) * (gains @ gains)))
+
+
+def element_powers(estimates: Sequence[Estimate]) -> Floats:
+    """What each element (N,) delivers, over several users. The surer estimates count for more."""
+    powers = [energy(each.factor.T) / each.power for each in estimates]
+    return np.average(powers, 0, [1 / (each.error + 0.02) for each in estimates])
+
+
+def share_gains(channels: Complexes) -> bool:
+    """Whether the same elements are the strong ones for all of the channels (K, N)."""
+    if len(channels) < 2:
+        return False
+    sizes = np.abs(channels) - np.abs(channels).mean(axis=1, keepdims=True)
+    sizes /= np.linalg.norm(sizes, axis=1, keepdims=True) + 1e-300
+    likeness = (sizes @ sizes.T)[np.triu_indices(len(sizes), 1)]
+    return bool(likeness.mean() > max(0.25, 2 / np.sqrt(likeness.size * sizes.shape[1])))
 
 
 def _spectra(array: Array, vectors: Complexes | Floats) -> Complexes:

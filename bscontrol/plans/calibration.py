@@ -11,13 +11,20 @@ import numpy as np
 
 from bscontrol.estimation.covariance import estimate_vector
 from bscontrol.estimation.estimate import Estimate
-from bscontrol.estimation.offsets import compare_views, merge_views, views_of
+from bscontrol.estimation.offsets import (
+    compare_views,
+    merge_views,
+    share_gains,
+    unevenness,
+    views_of,
+)
 from bscontrol.estimation.plane_waves import beamwidths
+from bscontrol.model.user import User
 from bscontrol.models import Reference
 from bscontrol.plans.plan import Plan, Sweep, Task, TaskError, UserStatus
 from bscontrol.plans.repeats import REPEATED, Search, with_repeats
 from bscontrol.plans.screening import admit
-from bscontrol.plans.survey import Survey, Verdicts
+from bscontrol.plans.survey import Survey
 from bscontrol.probing.probes import random_beams, search_probes
 from hw_drivers.array import Array, Codes, Complexes, Floats
 from hw_drivers.limits import MAX_PROBES
@@ -26,10 +33,17 @@ from hw_drivers.limits import MAX_PROBES
 _FEWEST, _FIRST, _USUAL_MOST = 4, 6, 40
 _GOOD_ERROR = 0.005  # of a channel's power: about 3° an element
 _USABLE_ERROR = 0.15
+MISFIT = 0.3  # of a random beam's power
 _AIMED_SNR = 16.0  # above this, a reading says no more about the elements
 _ANGLE_TOLERANCE_DEG = 5.0
 _MOST_UNCERTAINTY_DEG = 15.0  # one user with no direct path at all shows about 22°
 _DEAD_GAIN = 0.3  # of the median element's
+_ALIKE = 0.7  # of a view's power
+_UNEVEN = 0.15  # of a channel's power
+_NO_GEOMETRY = (
+    "the geometry does not fit: no offsets explain all of the users, so the array is irregular, or "
+    "they are not in clear sight. Rounds will learn an irregular array, and need no calibration"
+)
 _UNSTEADY: tuple[UserStatus, str] = (
     "suspect",
     "no steady channel could give these readings: keep the user still, and run `bscontrol doctor`",
@@ -48,7 +62,7 @@ def calibrate(task: Task, references: Sequence[Reference]) -> Plan[ElementErrors
     """Any calibration already in the task is ignored. Raises TaskError with the cause."""
     array = task.array
     task = replace(task, users=tuple(user.id for user in references), response=None)
-    survey = yield from recover_channels(task, _GOOD_ERROR)
+    survey = yield from _survey(task)
     if not survey.users:
         causes = "; ".join(f"{user.id}: {user.reason}" for user in [*survey.left_out.values()][:3])
         raise TaskError(f"no user can be used to calibrate. {causes}")
@@ -62,16 +76,23 @@ def calibrate(task: Task, references: Sequence[Reference]) -> Plan[ElementErrors
     views = views_of(array, channels, directions)
     kept = _agreeing(array, views, errors)
     if 2 * len(kept) <= len(views):
+        # A wrong angle only steers a view. Views that no steering brings together are unlike.
+        clearest, *others = views[np.argsort(errors)]
+        if all(compare_views(array, view, clearest)[1] < _ALIKE for view in others):
+            raise TaskError(_NO_GEOMETRY)
         raise TaskError(
             "the users do not agree on the offsets: check their angles, that each is in clear "
             "sight, and the cell's spacing; `bscontrol doctor --user` finds a mirrored array"
         )
     response, uncertainty = merge_views(array, views[kept], errors[kept])
     if np.degrees(uncertainty) > _MOST_UNCERTAINTY_DEG:
+        if share_gains(channels) and np.median([*map(unevenness, channels)]) > _UNEVEN:
+            raise TaskError(_NO_GEOMETRY)
         raise TaskError(
             f"the offsets would be uncertain by {np.degrees(uncertainty):.0f}° or more, from "
-            "strong reflections, a weak signal or very uneven elements: add users at other "
-            "angles, close by and in clear sight"
+            "strong reflections or a weak signal: add users at other angles, close by and in "
+            "clear sight. If they are, the array is irregular: the geometry does not fit, and "
+            "rounds will learn it"
         )
     return _normalised(response, uncertainty, tuple(survey.names[place] for place in kept))
 
@@ -88,11 +109,8 @@ def same_direction(array: Array, difference: Floats) -> bool:
     return bool(beamwidths(array, difference) <= max(float(slack), 0.5))
 
 
-def recover_channels(task: Task, good_error: float) -> Plan[Survey]:
-    """Probe until the channels' relative errors are `good_error`, or the budget is spent.
-
-    Each user that is left in the survey has a usable estimate of one vector.
-    """
+def _survey(task: Task) -> Plan[Survey]:
+    """Each user that is left in it has a usable estimate of one vector."""
     array = task.array
     budget = min(task.max_probes or max(_USUAL_MOST * array.elements, 512), MAX_PROBES)
     if budget < _FEWEST * array.elements:
@@ -107,7 +125,17 @@ def recover_channels(task: Task, good_error: float) -> Plan[Survey]:
     survey = Survey(task, probes, (yield Sweep(beams, task.users, "search")), budget - len(beams))
     yield from admit(survey, beams, survey.spare // 2)
 
-    search = Search(beams, 0)
+    yield from recover_channels(survey, Search(beams, 0), _GOOD_ERROR, random)
+    survey.leave_out({user: _why_unusable(user) for user in survey.users if not is_usable(user)})
+    return survey
+
+
+def recover_channels(survey: Survey, search: Search, good_error: float, random: int) -> Plan[None]:
+    """Estimate each user as one vector, probing until the errors are `good_error`, if they can be.
+
+    So many `random` beams have been sent already.
+    """
+    array = survey.task.array
     while survey.users:
         start = [user.estimate for user in survey.users]
         estimates = estimate_vector(survey.probes, survey.samples, start)
@@ -116,7 +144,6 @@ def recover_channels(task: Task, good_error: float) -> Plan[Survey]:
         unsure = [estimate for estimate in estimates if estimate.error > good_error]
         count = min(len(survey.probes) // 2, survey.spare)
         if not count or not (unsure or survey.listed) or _enough(estimates, good_error):
-            survey.leave_out(_unusable(survey))
             break
         beams = _lifted(array, random_beams(array, count, random), unsure or estimates)
         random += count
@@ -126,7 +153,17 @@ def recover_channels(task: Task, good_error: float) -> Plan[Survey]:
             survey.leave_out(dict.fromkeys(moved, _UNSTEADY))
         else:
             yield from survey.sweep(beams, "refine", lists=1)
-    return survey
+
+
+def unexplained(user: User) -> float:
+    """What its estimate leaves beyond the receiver's noise, over a random beam's power."""
+    estimate = user.estimate
+    return (estimate.noise - 2 * user.receiver.noise) * len(estimate.factor[0]) / estimate.power
+
+
+def is_usable(user: User) -> bool:
+    estimate = user.estimate
+    return estimate.power > 0 and estimate.error <= _USABLE_ERROR and unexplained(user) < MISFIT
 
 
 def _enough(estimates: list[Estimate], good_error: float) -> bool:
@@ -147,18 +184,10 @@ def _lifted(array: Array, beams: Codes, estimates: list[Estimate]) -> Codes:
     return np.where(rng.random(beams.shape) < shares[:, None], aimed, beams)
 
 
-def _unusable(survey: Survey) -> Verdicts:
-    verdicts: Verdicts = {}
-    for user in survey.users:
-        estimate = user.estimate
-        if estimate.noise > max(10, 0.2 * estimate.power / survey.task.array.elements):
-            verdicts[user] = _UNSTEADY
-        elif not estimate.error <= _USABLE_ERROR:
-            verdicts[user] = (
-                "unreachable",
-                "too weak for so few probes: move the user closer, or raise max_probes",
-            )
-    return verdicts
+def _why_unusable(user: User) -> tuple[UserStatus, str]:
+    if user.estimate.power > 0 and unexplained(user) >= MISFIT:
+        return _UNSTEADY
+    return "unreachable", "too weak for so few probes: move the user closer, or raise max_probes"
 
 
 def _settle_conjugates(array: Array, channels: Complexes, directions: Floats) -> Complexes:

@@ -1,4 +1,4 @@
-"""`bscontrol doctor`, `calibrate`, `evaluate tracking` and `evaluate calibration`."""
+"""`bscontrol doctor`, `calibrate`, and `evaluate` of tracking, calibration and the doctor."""
 
 import json
 
@@ -67,6 +67,9 @@ def test_doctor_examines_a_board_with_no_service(tmp_path):
             invoke("doctor", "--config", config)
         mended = invoke("doctor", "--config", config, "--cell", "lab", "--user", "ue-1@25")
         assert mended.exit_code == 0, mended.output
+        partly = invoke("doctor", "--config", config, "--cell", "lab")
+        assert partly.exit_code == 0
+        assert partly.output.endswith("No problems found, but not checked: direction.\n")
 
 
 def test_doctor_says_when_no_board_answers():
@@ -110,3 +113,8 @@ def test_evaluate_calibration_prints_a_row_for_each_count_of_known_users(tmp_pat
     options = "--draws", 2, "--dead", 1, "--gain-error-db", 1, "--out", tmp_path
     assert "Uncalibrated" in invoke("evaluate", "calibration", *options).output
     assert len((tmp_path / "calibration.csv").read_text().splitlines()) == 4
+
+
+def test_evaluate_doctor_prints_a_row_for_each_kind_of_board(tmp_path):
+    assert "half unheard" in invoke("evaluate", "doctor", "--draws", 1, "--out", tmp_path).output
+    assert len((tmp_path / "doctor.csv").read_text().splitlines()) == 9

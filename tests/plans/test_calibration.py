@@ -21,6 +21,7 @@ from bscontrol.plans.plan import Task, TaskError, run
 from hw_drivers.array import Array
 from hw_drivers.files.offsets import read_offsets
 from hw_drivers.sim.channels import complex_normal, paper_channels
+from hw_drivers.sim.irregular import IrregularArray
 from hw_drivers.sim.receiver import Receiver
 
 ARRAY = Array(32, 3)
@@ -127,6 +128,22 @@ def test_a_weak_user_gets_more_probes_and_they_are_aimed():
 
     assert phase_error_deg(calibrated(air, [25], measure).response, response) < 10
     assert powers[-1] > 4 * powers[0]
+
+
+@pytest.mark.parametrize("noise_free", [False, True])
+def test_users_at_8_db_on_their_best_beam_will_do_if_receivers_average(noise_free):
+    rng, receiver = np.random.default_rng(0), Receiver(samples=128, noise_free=noise_free)
+    response = hidden(ARRAY, rng)
+    air = in_sight(ARRAY, response, [25, -40], rng, snr_db=-7, receiver=receiver)
+    assert phase_error_deg(calibrated(air, [25, -40]).response, response) < 6
+
+
+@pytest.mark.parametrize("angles", [[25], [25, -40], [25, -40, 5]], ids=len)
+def test_an_irregular_array_is_left_to_the_rounds(angles):
+    rng, sines = np.random.default_rng(0), np.sin(np.radians(angles))
+    channels = 8 * IrregularArray.draw(ARRAY, rng).response(sines, 0 * sines)
+    with pytest.raises(TaskError, match=r"geometry does not fit.*ounds will learn"):
+        calibrated(Air(ARRAY, channels, Receiver(), rng), angles)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -8,14 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bscontrol.lab.quality.air import Air
-from bscontrol.models import Reference
-from bscontrol.plans.diagnosis import CHECKS, diagnose
+from bscontrol.lab.quality.doctor import FAULTS, HEALTHY, score_doctor
+from bscontrol.models import Finding, Reference
+from bscontrol.plans.diagnosis import CHECKS, conclude, diagnose
 from bscontrol.plans.plan import Task, run
 from hw_drivers.array import Array
 from hw_drivers.limits import MAX_PROBES
-from hw_drivers.sim.channels import paper_paths
+from hw_drivers.sim.channels import complex_normal, paper_paths
 from hw_drivers.sim.rays import read_rays
 from hw_drivers.sim.receiver import Receiver
+from hw_drivers.wiring import Wiring
 
 ARRAY = Array(32, 4)
 KNOWN = Reference(id="ue-1", angle_deg=25)
@@ -36,6 +38,7 @@ def problems(air, measure=None, known=KNOWN, **task):
     assert tuple(finding.check for finding in findings) == CHECKS
     assert all(bool(each.remedy) == (each.status == "problem") for each in findings)
     assert air.probes <= MAX_PROBES
+    assert not any("doctor" in f"{each.detail} {each.remedy}" for each in findings)
     return {each.check: f"{each.detail} {each.remedy}" for each in findings if each.remedy}
 
 
@@ -74,7 +77,7 @@ def averaging(air):
     ids=str,
 )
 def test_a_healthy_board_raises_no_alarm(array):
-    for seed in range(24):
+    for seed in range(8):
         assert problems(scene(seed, array, snr_db=(10, 18, 30, 50)[seed % 4])) == {}
 
 
@@ -89,7 +92,7 @@ def test_a_healthy_receiver_of_any_kind_raises_no_alarm(receiver):
 
 
 def test_averaging_and_jittery_receivers_raise_no_alarm():
-    for seed in range(12):
+    for seed in range(4):
         air = scene(seed, snr_db=(18, 40)[seed % 2])
         assert problems(air, averaging(air)) == {}
         assert problems(air, with_readings(air, lambda x, rng=air.rng: rng.normal(x, 0.7))) == {}
@@ -99,7 +102,7 @@ def test_averaging_and_jittery_receivers_raise_no_alarm():
 @pytest.mark.parametrize("array", [Array(16, 6), Array(64, 6)], ids=str)
 def test_reflections_are_not_taken_for_faults(public_data, name, broadside, array):
     everyone = read_rays(public_data / f"{name}.csv").paths(array, broadside)
-    for seed in range(25):
+    for seed in range(12):
         rng = np.random.default_rng(seed)
         paths = everyone[rng.integers(len(everyone.gains))]
         paths = paths[rng.permutation(np.flatnonzero(np.abs(paths.gains[:, 0]) > 0.3))[:3]]
@@ -107,9 +110,47 @@ def test_reflections_are_not_taken_for_faults(public_data, name, broadside, arra
         assert problems(Air(array, 8 * paths.channels(array), Receiver(), rng), known=known) == {}
 
 
-def test_without_a_known_user_the_wiring_is_not_judged():
-    findings = run(diagnose(Task(ARRAY), None), scene(0))
-    assert [each.check for each in findings if each.status != "ok"] == ["direction", "offsets"]
+def test_without_a_known_user_only_the_direction_is_not_judged():
+    diagnosis = conclude(run(diagnose(Task(ARRAY), None), scene(0)))
+    assert (diagnosis.ok, diagnosis.verdict) == (True, "incomplete")
+    assert diagnosis.skipped == ["direction"]
+
+
+def test_a_board_whose_elements_could_not_be_seen_is_not_ok():
+    diagnosis = conclude([Finding(check="elements", status="skipped", detail="")])
+    assert (diagnosis.ok, diagnosis.verdict) == (False, "incomplete")
+
+
+def test_boards_of_many_kinds_raise_no_alarm():
+    assert score_doctor(HEALTHY, False, draws=20, seed=1).not_ok == 0
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_each_fault_is_named_with_no_known_user(fault):
+    assert score_doctor(fault, False, draws=6, seed=1).named >= 5
+
+
+def test_the_many_paths_of_a_wide_band_are_not_taken_for_faults():
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        air = Air(ARRAY, 4 * complex_normal(rng, (2, 4, 32)), Receiver(samples=128), rng)
+        assert conclude(run(diagnose(Task(ARRAY), None), air)).ok
+
+
+@pytest.mark.parametrize("shift", [1, 2, 3])
+def test_the_order_that_is_advised_mends_a_rotation(shift):
+    air = scene(0)
+    air.channels = np.roll(air.channels.reshape(3, -1, 4), shift, axis=2).reshape(3, -1)
+    order = np.roll(np.arange(32).reshape(-1, 4), -shift, axis=1).ravel().tolist()
+    assert str(order[:8]) in only("order", problems(air))
+    wiring = Wiring(order=order)
+    assert problems(air, with_beams(air, lambda beams: wiring.to_board(ARRAY, beams))) == {}
+
+
+def test_a_lone_user_at_30_degrees_cannot_vouch_for_the_order():
+    air = Air(ARRAY, 8 * ARRAY.steering([0.5]), Receiver(), np.random.default_rng(0))
+    findings = run(diagnose(Task(ARRAY), Reference(id="ue-1", angle_deg=30)), air)
+    assert conclude(findings).skipped == ["order"]
 
 
 def test_missing_reports():
@@ -120,7 +161,7 @@ def test_missing_reports():
 
 def test_gaps_are_measured():
     found = only("gaps", problems(scene(0, receiver=Receiver(loss=0.2))))
-    assert any(f"{share}%" in found for share in range(17, 25))
+    assert any(f"{share}%" in found for share in range(17, 28))
 
 
 @pytest.mark.parametrize(

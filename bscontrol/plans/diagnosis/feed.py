@@ -8,8 +8,8 @@ from bscontrol.models import Finding, Reference
 from bscontrol.plans.diagnosis.wording import ok, problem, some
 from bscontrol.plans.survey import Survey
 
-_TOLERABLE_GAPS = 0.02
-_PILE = 7  # fewer equal maxima come by chance
+_TOLERABLE_GAPS = 0.15  # up to here, rounds only take a few more probes
+_PILE = 0.25  # of a sweep: fewer equal maxima may be one stored beam, sent again and again
 _MOST_OVER_NOISE_DB = 60.0  # for a user's weakest beam
 _TOP_RSRP_DBM = -44.0  # a handset lists only its best beams, so all may be this strong
 _MOST_UNDER_NOISE_DB = 20.0  # for its strongest
@@ -60,16 +60,21 @@ def check_units(readings: Readings) -> Finding:
     return ok("units", "The readings are plausible as dBm.")
 
 
-def check_ceiling(survey: Survey) -> Finding:
-    rows = zip(survey.names, survey.samples.kinds == CAPPED, strict=True)
-    if clipped := [user for user, capped in rows if capped.sum() >= _PILE]:
-        return problem(
-            "ceiling",
-            f"The readings of {some(clipped)} pile up at a ceiling: the receiver saturates.",
-            "Lower the receiver's gain, or add attenuation. Until then, rounds take such a reading "
-            "as a lower limit, and cannot measure their beams.",
-        )
-    return ok("ceiling", "No readings pile up at a ceiling.")
+def saturation(survey: Survey, readings: Readings) -> Finding | None:
+    """What one sweep shows: readings marked as at a ceiling, or so many that it must be one."""
+    clipped = (survey.samples.kinds == CAPPED).mean(axis=1) > _PILE
+    if (marked := readings.of(survey.names).capped) is not None:
+        clipped |= marked.any(axis=1)
+    return saturated([survey.names[p] for p in np.flatnonzero(clipped)]) if clipped.any() else None
+
+
+def saturated(users: list[str]) -> Finding:
+    return problem(
+        "ceiling",
+        f"The readings of {some(users)} pile up at a ceiling: the receiver saturates.",
+        "Lower the receiver's gain, or add attenuation. Until then, rounds take such a reading "
+        "as a lower limit, and cannot measure their beams.",
+    )
 
 
 def check_gaps(survey: Survey) -> Finding:

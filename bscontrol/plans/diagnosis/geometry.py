@@ -1,22 +1,24 @@
-"""Whether the array is wired as described, from the whole channel of a user at a known angle.
+"""Whether the array is laid out and wired as described, from its users' whole channels.
 
-Reflections bend a channel away from a plane wave too, but they are a few waves themselves, and
-they move its amplitude as much as its phase. Offsets and a wrong order move the phase alone.
+Reflections bend a channel away from a plane wave, but they are a few waves themselves, they differ
+from user to user, and they move its amplitude as much as its phase. Offsets and a wrong order move
+the phase alone. An irregular array gives no user a few waves, and all the same uneven gains.
 """
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from bscontrol.estimation.offsets import share_gains, unevenness
 from bscontrol.estimation.plane_waves import Waves, energy, split_waves
+from bscontrol.model.user import User
 from bscontrol.models import Finding, Reference
-from bscontrol.plans.calibration import direction_of, recover_channels, same_direction
+from bscontrol.plans.calibration import direction_of, same_direction
+from bscontrol.plans.diagnosis.elements import is_one_vector
+from bscontrol.plans.diagnosis.order import check_order
 from bscontrol.plans.diagnosis.wording import ok, problem, skipped
-from bscontrol.plans.plan import Plan, Task
 from hw_drivers.array import Array, Complexes
 
-_GOOD_ERROR = 0.01
-_MOST_PROBES = 16  # per element
 _HARMLESS = 0.1  # of the channel's power: under half a dB
 _PHASE_OVER_AMPLITUDE = 5.0
 _DOMINANT_PATH = 0.6  # of the channel's power
@@ -39,51 +41,106 @@ _MIRRORS = {
 }
 
 
-def check_geometry(task: Task, reference: Reference) -> Plan[list[Finding]]:
-    """The findings `direction` and `offsets`. The task names the reference alone."""
-    array, response = task.array, task.response
-    budget = min(max(_MOST_PROBES * array.elements, 256), task.max_probes or 0)
-    survey = yield from recover_channels(replace(task, max_probes=budget), _GOOD_ERROR)
-    if not survey.users:
-        cause = f"{reference.id} cannot show it: {survey.left_out[reference.id].reason}."
-        return [skipped("direction", cause), skipped("offsets", cause)]
+class _Shape(NamedTuple):
+    """How one user's channel departs from a plane wave."""
 
-    channel, error = survey.users[0].estimate.factor[0], survey.users[0].estimate.error
+    channel: Complexes
+    waves: Waves
+    share: float  # of its power, in the strongest wave
+    sparse: bool  # a few waves make it up
+    bent: bool  # they do not, and it is the phases that are off
+
+
+def check_geometry(
+    array: Array, response: Complexes | None, users: list[User], reference: Reference | None
+) -> list[Finding]:
+    """The findings `geometry`, `order`, `direction` and `offsets`."""
+    checks = "geometry", "order", "direction", "offsets"
+    users = [user for user in users if is_one_vector(user)]
+    shapes = {user.id: _shape(array, response, user) for user in users}
+    every, known = list(shapes.values()), shapes.get(reference.id if reference else "")
+    if not shapes:
+        return [skipped(check, "It needs a stronger user, in clear sight.") for check in checks]
+
+    channels = np.array([shape.channel for shape in every])
+    errors = np.array([user.estimate.error for user in users])
+    order = check_order(array, response, channels, errors)
+    if order.status == "problem":
+        return [order]
+    share = max(shape.share for shape in every)
+    plain = any(shape.sparse or shape.share > _DOMINANT_PATH for shape in every)
+    count = sum(shape.bent for shape in every)
+    bent = 2 * count >= len(every) or (count and not plain) or (known and known.bent)
+    if not bent and not plain:
+        by_chance = 2 * (np.log(array.elements) + 1.5) / array.elements  # of a random vector
+        if known or share < by_chance or share_gains(channels):
+            reason = "It has no meaning on an irregular array."
+            return [_irregular(share), *(skipped(check, reason) for check in checks[1:])]
+        reason = (
+            f"No path carries over {share:.0%} of a user's signal: the array is irregular, or no "
+            "user is in clear sight. Name one who is, as in --user ue-1@25."
+        )
+        return [skipped(check, reason) for check in checks]
+
+    if bent:
+        share = min(shape.share for shape in every if shape.bent)
+        offsets = _offsets(share, response is not None)
+        hidden = [skipped(check, "The offsets hide it.") for check in checks[:3]]
+        if known and known.share > _DOMINANT_PATH and reference:
+            hidden[2] = _direction(array, known.waves, known.share, reference)
+        return [*hidden, offsets]
+    if reference is None:
+        direction = skipped("direction", "Needs a user at a known angle, as in --user ue-1@25.")
+    elif known is None:
+        direction = skipped("direction", f"{reference.id} is too weak, or not in clear sight.")
+    else:
+        direction = _direction(array, known.waves, known.share, reference)
+    return [
+        ok("geometry", "A few plane waves make up a user's channel, as the layout says."),
+        order,
+        direction,
+        ok("offsets", f"One path carries {share:.0%} of a user's signal, and no offsets show."),
+    ]
+
+
+def _shape(array: Array, response: Complexes | None, user: User) -> _Shape:
+    channel, error = user.estimate.factor[0], user.estimate.error
     # With 1 bit, a channel and its conjugate read the same.
     options = [channel, channel.conj()] if array.bits == 1 else [channel]
     most = min(max(array.elements // 8, 2), array.elements // 2, 4)
-    splits = [split_waves(array, option, response, most) for option in options]
-    waves = max(splits, key=lambda split: float(energy(split.parts[0])))
+    splits = [(option, split_waves(array, option, response, most)) for option in options]
+    channel, waves = max(splits, key=lambda split: float(energy(split[1].parts[0])))
     share = float(energy(waves.parts[0]) / energy(channel))
+    sparse = bool(energy(waves.rest) / energy(channel) <= _HARMLESS + error)
+    bent = 1 - share > _PHASE_OVER_AMPLITUDE * unevenness(channel, response) + error
+    return _Shape(channel, waves, share, sparse, bent and not sparse)
 
-    bent = (
-        energy(waves.rest) / energy(channel) > _HARMLESS + error
-        and 1 - share > _PHASE_OVER_AMPLITUDE * _unevenness(channel, response) + error
+
+def _irregular(share: float) -> Finding:
+    return problem(
+        "geometry",
+        "The geometry does not fit: the elements are not where rows and spacing put them, or are "
+        f"very unlike. No path carries over {share:.0%} of a user's signal. Rounds still serve, "
+        "with more probes and no angles; `subarray` and `multipath` lose several dB.",
+        "Check rows, spacing and the wiring's order. If the array is irregular, use `auto`, whose "
+        "rounds learn it; calibration cannot help.",
     )
-    offsets = _offsets(share, response is not None) if bent else None
-    if offsets and share < _DOMINANT_PATH:
-        return [skipped("direction", "The offsets hide it."), offsets]
-    sound = ok("offsets", f"One path carries {share:.0%} of the signal, and no offsets show.")
-    return [_direction(array, waves, share, reference), offsets or sound]
-
-
-def _unevenness(channel: Complexes, response: Complexes | None) -> float:
-    """The share of the power that lies in differences of amplitude between elements."""
-    gains = np.ones(len(channel)) if response is None else np.abs(response)
-    return float(1 - (np.abs(channel) @ gains) ** 2 / (energy(channel) * (gains @ gains)))
 
 
 def _offsets(share: float, calibrated: bool) -> Finding:
-    loss = f"a steered beam loses about {-10 * np.log10(share):.0f} dB or more"
+    cost = (
+        f"A steered beam loses about {-10 * np.log10(share):.0f} dB or more. `auto` still serves, "
+        "with more probes and no sure angles."
+    )
     if calibrated:
         return problem(
             "offsets",
-            f"The calibration no longer fits the elements' offsets: {loss}.",
+            f"The calibration no longer fits the elements' offsets. {cost}",
             "Run `bscontrol calibrate` again.",
         )
     return problem(
         "offsets",
-        f"The elements have unknown phase offsets, or are out of order: {loss}.",
+        f"The elements have unknown phase offsets, or are out of order. {cost}",
         "Check the wiring's order, then run `bscontrol calibrate`; or give known offsets as the "
         "wiring's offsets_deg.",
     )

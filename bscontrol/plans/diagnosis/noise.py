@@ -1,86 +1,69 @@
 """Whether the stated noise floor is the receivers' own.
 
-A user's quietest beam bounds its noise from both sides. The noise is at most that beam's mean
-power, and at least what the scatter of its readings shows. A receiver that averages has no
-scatter. There a small change of the beam shows how much is signal, since it beats with that alone.
+Beams that should give a user nothing are sent many times. How much their readings vary shows the
+noise of one sample. A receiver that averages hardly varies; its noise is the level that those
+beams share, since what is left of a signal would differ from one to the next.
 """
 
 import numpy as np
 
-from bscontrol.estimation.samples import MISSING, READ, Samples
+from bscontrol.design.objective import snrs
+from bscontrol.estimation.samples import READ
+from bscontrol.model.steadiness import after_repeats
+from bscontrol.model.user import User
 from bscontrol.models import Finding
-from bscontrol.plans.diagnosis.wording import ok, problem, skipped, some
+from bscontrol.plans.diagnosis.wording import ok, problem, some
 from bscontrol.plans.plan import Plan
 from bscontrol.plans.survey import Survey
-from hw_drivers.array import Array, Codes, Floats
+from bscontrol.probing.probes import random_beams
+from hw_drivers.array import Floats
 
-_MOST_USERS = 4
-_REPEATS, _VARIANTS = 96, 32
-_NEARLY_ALL = 0.9  # of the variants: if the weak ones go unreported, the rest seem alike
-_TOLERANCE = 2.5  # 4 dB
-_NOISE_SCATTER = 1 - np.pi / 4  # the variance of pure noise's amplitude, over its power
-_MOST_VARIANCE = 1.0  # of an amplitude; the stated noise gives 0.5 at most
-_GAIN_SCATTER = 0.04  # up to here it may be rounding, or a drifting gain
+_CANDIDATES, _NULLS, _REPEATS = 1024, 12, 6
+_TOLERANCE = 3.0  # 5 dB
+_ALIKE = 0.2  # the most that one level's powers vary between beams, as a share of it
 
 
-def check_noise(survey: Survey, swept: Codes, search: Samples, places: list[int]) -> Plan[Finding]:
-    """`search` has the readings of the `swept` beams, and `places` the users to examine."""
+def check_noise(survey: Survey) -> Plan[Finding]:
+    """The users' channels have been estimated, and their receivers tested."""
     array = survey.task.array
-    places = [place for place in places if not survey.users[place].receiver.listed][:_MOST_USERS]
-    if not places:
-        return skipped("noise", "Reports of only the best beams do not show the noise.")
-    fine = array.bits > 1 and array.elements >= 8  # else no change of a beam is a small one
-    for place in places:
-        levels = np.where(search.kinds[place] == MISSING, np.inf, search.amplitudes[place])
-        quiet = swept[levels.argmin()]
-        beams = np.vstack([np.tile(quiet, (_REPEATS, 1)), _variants(array, quiet)])
-        samples = yield from survey.sweep(beams, "noise")
+    candidates = random_beams(array, _CANDIDATES)
+    for place, user in enumerate(survey.users):
+        signals = snrs(array, user.estimate.factor[None], candidates).ravel()
+        nulls = np.argsort(signals)[:_NULLS]
+        earlier = survey.samples.amplitudes[place, survey.samples.kinds[place] == READ]
+        beams = np.tile(candidates[nulls], (_REPEATS, 1))
+        samples = yield from survey.sweep(beams, "noise", lists=1)
         amplitudes = np.where(samples.kinds[place] == READ, samples.amplitudes[place], np.nan)
-        element = float(np.mean(levels[np.isfinite(levels)] ** 2)) / array.elements
-        ratio = _noise_ratio(amplitudes[:_REPEATS], amplitudes[_REPEATS:], element * fine)
-        if ratio != 1:
-            user, error_db = survey.names[place], 10 * np.log10(ratio)
+        ratio = _noise_ratio(user, amplitudes.reshape(_REPEATS, -1).T, signals[nulls], earlier)
+        if not 1 / _TOLERANCE < ratio < _TOLERANCE:
             return problem(
                 "noise",
-                f"The noise floor of {user} is about {abs(error_db):.0f} dB "
+                f"The noise floor of {user.id} is about {abs(10 * np.log10(ratio)):.0f} dB "
                 f"{'above' if ratio > 1 else 'or more below'} the stated one.",
                 f"{'Raise' if ratio > 1 else 'Lower'} noise_dbm by that much, for the cell or for "
                 "that user."
                 + " If the receiver reports nothing below some level, set floor_dbm."
                 * (ratio > 1),
             )
-    users = some([survey.names[place] for place in places])
-    return ok("noise", f"The quietest beams of {users} agree with noise_dbm.")
+    return ok("noise", f"The quietest beams of {some(survey.names)} do not contradict noise_dbm.")
 
 
-def _variants(array: Array, beam: Codes) -> Codes:
-    """The beam with one element given a quarter turn, either way, for several elements."""
-    variants, rows = np.tile(beam, (_VARIANTS, 1)), np.arange(_VARIANTS)
-    elements = rows // 2 * array.elements // (_VARIANTS // 2)
-    variants[rows, elements] = (beam[elements] + (-1) ** rows * (array.levels // 4)) % array.levels
-    return variants
-
-
-def _noise_ratio(repeats: Floats, variants: Floats, element: float) -> float:
-    """The noise over the stated one, from amplitudes; exactly 1 unless they contradict it.
-
-    `element` is the power that one element delivers, or 0 if the variants say nothing.
-    """
-    repeats, variants = repeats[~np.isnan(repeats)], variants[~np.isnan(variants)]
-    if 2 * len(repeats) < _REPEATS:
+def _noise_ratio(user: User, amplitudes: Floats, signals: Floats, earlier: Floats) -> float:
+    """The noise over the stated one, or 1 if `amplitudes` (nulls, repeats) do not show it."""
+    if np.isnan(amplitudes).sum(axis=1).max() > _REPEATS - 2:
         return 1.0
-    power = float(np.mean(repeats**2))
-    if power < 1 / _TOLERANCE:
-        return power
-    scatter = float(repeats.var()) / power
-    if scatter > _GAIN_SCATTER:
-        if repeats.var() < _MOST_VARIANCE:
-            return 1.0
-        # Beside a strong signal, half of the noise moves the amplitude; alone, less of it does.
-        noise = power * min(2 * scatter * (1 + 1.3 * (scatter / _NOISE_SCATTER) ** 4), 1.0)
-    elif element and len(variants) > _NEARLY_ALL * _VARIANTS:
-        signal = float(np.var(variants**2)) / (4 * element)
-        noise = power - signal if 2 * signal < power else 1.0
-    else:
+    powers = amplitudes**2
+    levels, level = np.nanmean(powers, axis=1), float(np.nanmean(powers))
+    varying = after_repeats(user.receiver._replace(noise=1.0), amplitudes).noise
+    if min(varying, user.receiver.noise, level) > _TOLERANCE:
+        return min(varying, level)
+    within = np.nanvar(powers, axis=1, ddof=1).mean()
+    if levels.var() > 2 * within / _REPEATS + (_ALIKE * level) ** 2 or signals.mean() > level / 2:
         return 1.0
-    return noise if noise > _TOLERANCE else 1.0
+    # No reading is far below a steady floor. A few elements have too few nulls to tell one by.
+    if earlier.min(initial=np.nanmin(amplitudes)) ** 2 > level / 2:
+        return level if user.estimate.factor.shape[1] >= 8 else 1.0
+    # One sample of noise varies by its own size. So does a mean with the noise taken out, but
+    # half of its readings are the least that can be reported.
+    single = within > level**2 / 2 and np.mean(powers == np.nanmin(powers)) < 0.06
+    return level if single and (level < 1 or user.receiver.noise > _TOLERANCE) else 1.0

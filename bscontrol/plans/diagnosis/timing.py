@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bscontrol.estimation.samples import MISSING, READ
+from bscontrol.model.steadiness import after_repeats
+from bscontrol.model.user import User
 from bscontrol.models import Finding, Reference
 from bscontrol.plans.diagnosis.wording import ok, problem, some
 from bscontrol.plans.plan import Plan
@@ -36,8 +38,11 @@ class _Timing(NamedTuple):
 
 def check_timing(
     survey: Survey, swept: Codes, reference: Reference | None
-) -> Plan[tuple[list[Finding], list[int]]]:
-    """The findings `sweep` and `lag`, and the users whose readings are sound, by place."""
+) -> Plan[tuple[list[Finding], list[User]]]:
+    """The findings `sweep` and `lag`, and the users whose readings are sound, clearest first.
+
+    Their receivers learn from the repeats.
+    """
     search, users = survey.samples, survey.names
     verdicts, doubtful = screen(survey.task.array, search)
     clearest = sorted(
@@ -73,7 +78,12 @@ def check_timing(
     ]
     if timings:
         findings.append(_lag({users[place]: timing for place, timing in timings.items()}))
-    return findings, [place for place, timing in timings.items() if timing == (0, False)]
+    sound = [place for place in clearest if timings.get(place) == (0, False)]
+    repeats = np.where(samples.kinds == READ, samples.amplitudes, np.nan)[:, np.argsort(order)]
+    for place in sound:
+        user = survey.users[place]
+        user.receiver = after_repeats(user.receiver, repeats[place].reshape(_BEAMS, _REPEATS))
+    return findings, [survey.users[place] for place in sound]
 
 
 def _timing(levels: Floats, order: Indices) -> _Timing | None:
