@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 import typer
 
 from bscontrol.cli.evaluate_calibration import calibration
+from bscontrol.cli.evaluate_doctor import doctor
 from bscontrol.cli.evaluate_slots import slots
 from bscontrol.cli.evaluate_tracking import tracking
 from bscontrol.cli.file_options import (
@@ -37,6 +38,7 @@ evaluate = typer.Typer()
 evaluate.command()(tracking)
 evaluate.command()(calibration)
 evaluate.command()(slots)
+evaluate.command()(doctor)
 
 _own = partial(
     typer.Option, rich_help_panel="A scenario of your own, in place of the standard ones"

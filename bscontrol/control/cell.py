@@ -39,7 +39,7 @@ from bscontrol.control.tags import ALWAYS, Precondition, tag_of
 from bscontrol.control.trainer import Order, Trainer
 from bscontrol.model.memory import Memory
 from bscontrol.plans.calibration import calibrate
-from bscontrol.plans.diagnosis import diagnose
+from bscontrol.plans.diagnosis import conclude, diagnose
 from bscontrol.plans.fixed_codebook.diagnosis import diagnose_fixed
 from bscontrol.plans.plan import TaskError
 from bscontrol.plans.recording import Recording
@@ -283,8 +283,7 @@ class Cell:
                 findings = [link_finding(array), *with_feed(run.result, self.inbox.complaints)]
         except DriverError as error:
             findings = [link_finding(error)]
-        healthy = all(finding.status != "problem" for finding in findings)
-        return models.Diagnosis(ok=healthy, findings=findings)
+        return conclude(findings)
 
     async def _take_turn(self, stack: AsyncExitStack, deadline: float) -> Array:
         try:
