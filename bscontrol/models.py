@@ -383,6 +383,11 @@ class LearntArray(BaseModel):
     doubted: bool = Field(description="The board has restarted, or readings contradicted it.")
 
 
+class Tracking(BaseModel):
+    status: Literal["off", "running", "paused", "failing"]
+    reason: str | None = Field(None, description="Why it is paused or failing.")
+
+
 class CellInfo(BaseModel):
     name: str
     driver: str
@@ -394,6 +399,7 @@ class CellInfo(BaseModel):
     learnt_array: LearntArray | None = None
     dropped_reports: dict[str, int] = Field(description="Counts by cause.")
     missing_reports: int = Field(description="Reports absent or unfinished at the timeout.")
+    tracking: Tracking | None = None
 
 
 class ReportReceipt(BaseModel):

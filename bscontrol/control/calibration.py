@@ -17,7 +17,6 @@ class Calibrations:
     def __init__(self, cell: str, store: Store) -> None:
         self._key = Key(cell, "calibration")
         self._store = store
-        self.changes = 0
         self._kept: Calibration | None = None
         self._response: Complexes | None = None
         self._use(store.loaded(cell, "calibration", Calibration).get(""))
@@ -35,7 +34,6 @@ class Calibrations:
     async def replace(self, calibration: Calibration | None) -> None:
         await self._store.commit({self._key: calibration})
         self._use(calibration)
-        self.changes += 1
 
     def mark_stale(self) -> None:
         if self._kept is not None and not self._kept.stale:

@@ -31,6 +31,7 @@ from bscontrol.control.follower import Follower
 from bscontrol.control.inbox import Inbox
 from bscontrol.control.journal import Journal
 from bscontrol.control.link_checks import link_finding, with_feed
+from bscontrol.control.overhearer import Overhearer
 from bscontrol.control.radio import Choice, Radio
 from bscontrol.control.roster import Roster
 from bscontrol.control.runner import Runner
@@ -73,7 +74,9 @@ class Cell:
             Journal(name, context),
             context.store.last_round_id(name),
         )
-        self._follower = Follower(self._trainer, context.kernels)
+        self._background = Runner(f"{name}-background", self.radio)  # no round waits for its thread
+        self._follower = Follower(self._trainer, self._background, context.kernels)
+        self._overhearer = Overhearer(self._trainer, self._background, context.kernels)
         self._in_training: list[str | None] = []  # the group of each round that runs or waits
         context.metrics.link_up.labels(name).set_function(lambda: self.radio.link.up)
         context.metrics.waiting.labels(name).set_function(lambda: self.radio.waiting)
@@ -81,13 +84,16 @@ class Cell:
     async def open(self) -> None:
         await self.radio.open()
         self._follower.start()
+        self._overhearer.start()
 
     async def close(self) -> None:
         await self._follower.stop()
+        await self._overhearer.stop()
         await self.radio.close()
         await self._trainer.arrays.settled()
         self._runner.close()
         self._candidates.close()
+        self._background.close()
 
     def info(self) -> models.CellInfo:
         link = self.radio.link
@@ -103,6 +109,7 @@ class Cell:
             learnt_array=self._trainer.arrays.describe(self.radio.array, link.boot),
             dropped_reports=self.inbox.dropped,
             missing_reports=self.inbox.missing,
+            tracking=self._follower.state(),
         )
 
     async def train(self, request: models.RoundRequest) -> models.Round:
@@ -136,6 +143,7 @@ class Cell:
 
     async def forget(self) -> None:
         await self._trainer.forget()
+        self._overhearer.forget()
 
     def user(self, name: str) -> models.User:
         return self._with_channel(self.roster.user(name))
@@ -272,6 +280,7 @@ class Cell:
         if measured is not None:
             await self._trainer.arrays.forget()
         self._runner.expect_slow_start()
+        self._background.expect_slow_start()
 
     async def diagnose(self, request: models.DiagnosisRequest) -> models.Diagnosis:
         await self._context.kernels.wait()
@@ -330,6 +339,7 @@ class Cell:
             request.apply,
             reuse=request.reuse,
             deadline=deadline,
+            group_method=group.method if group else None,
         )
 
     def _complaints(self) -> str:

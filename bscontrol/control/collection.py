@@ -1,6 +1,6 @@
 """Gathers the reports of one sweep, which the board may have taken in several parts. No I/O."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from hw_drivers.array import Complexes, Flags
 from hw_drivers.driver import Report
 from hw_drivers.limits import MAX_GROUP_USERS
 
+Parts = dict[int, tuple[int, int, int]]  # first beam, size and period, by sweep id
+
 
 class UnusableReportError(ValueError):
     def __init__(self, cause: str, detail: str) -> None:
@@ -20,6 +22,7 @@ class UnusableReportError(ValueError):
 
 class Collection:
     def __init__(self, sweep: Sweep) -> None:
+        self.sweep = sweep
         self._size = len(sweep.beams)
         self._sent = 0
         self._period = self._size
@@ -33,7 +36,7 @@ class Collection:
         self._noise_dbm: dict[str, float] = {}
         self._usual_noise_dbm: dict[str, float] = {}
         self._samples: dict[str, int] = {}
-        self._parts: dict[int, tuple[int, int]] = {}  # first beam and size, by sweep id
+        self.parts: Parts = {}
         # For each row and part: which beams have an entry, and whether more will come.
         self._entered: dict[tuple[int, int], Flags] = {}
         self._done: set[tuple[int, int]] = set()
@@ -41,18 +44,17 @@ class Collection:
 
     def open_part(self, sweep_id: int, size: int, period: int) -> None:
         """The next beams. Parts end at multiples of `period`, but the first may end sooner."""
-        self._parts[sweep_id] = self._sent, size
+        self.parts[sweep_id] = self._sent, size, period
         self._sent += size
         self._period = period
 
-    @property
-    def sweep_ids(self) -> Container[int]:
-        return self._parts
+    def awaits(self, user: str) -> bool:
+        return not self._named or user in self._rows
 
     @property
     def missing(self) -> int:
         """How many reports, one for each user and part, are absent or unfinished."""
-        return len(self._rows) * len(self._parts) - len(self._done)
+        return len(self._rows) * len(self.parts) - len(self._done)
 
     @property
     def empty(self) -> bool:
@@ -64,7 +66,7 @@ class Collection:
         return self.overflowed or (self._named and self._sent == self._size and not self.missing)
 
     def add(self, report: Report) -> None:
-        start, size = self._parts[report.sweep]
+        start, size, _ = self.parts[report.sweep]
         count = len(report.rssi_dbm)
         highest = count - 1 if report.beams is None else int(report.beams.max(initial=-1))
         if highest >= size:
@@ -101,7 +103,7 @@ class Collection:
         self, noise_dbm: Callable[[str, float | None], float], floor_dbm: float | None
     ) -> Readings:
         """`noise_dbm` takes a user who states none, and what is usual for its kind of reading."""
-        _, opening = next(iter(self._parts.values()))
+        _, opening, _ = next(iter(self.parts.values()))
         if opening < self._period:
             self._join(opening)
         users = tuple(self._rows if self._named else sorted(self._rows))

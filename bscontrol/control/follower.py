@@ -1,61 +1,62 @@
 """Tracking in the background.
 
-Only the group whose beam is on the array is followed, so tracking never takes the array from the
-scheduler's choice. Any call that wants the array goes first.
+The members of all tracked groups are followed, whichever group is on air. Tracking moves the
+serving beam only within its group, so it never takes the array from the scheduler's choice.
 """
 
 import asyncio
-from collections import OrderedDict
-from dataclasses import dataclass
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
-from bscontrol.control import documents
+import numpy as np
+
+from bscontrol import models
+from bscontrol.control import documents, recall
+from bscontrol.control.aside import Aside
 from bscontrol.control.compilation import Kernels
-from bscontrol.control.errors import InvalidRequestError, NotNowError
+from bscontrol.control.errors import NotNowError
 from bscontrol.control.radio import Choice, PreemptedError
 from bscontrol.control.roster import GroupBeam
-from bscontrol.control.trainer import Order, Trained, Trainer
-from bscontrol.models import Beam, GroupRequest, RoundUser, ServingBeam
+from bscontrol.control.runner import Runner
+from bscontrol.control.trainer import Measured, Order, Trained, Trainer
 from bscontrol.plans.fixed_codebook.tracking import SlotTracker
-from bscontrol.plans.plan import Plan, TaskError
-from bscontrol.plans.tracking import Tracker, Update
-from hw_drivers.array import Array
+from bscontrol.plans.plan import Task, TaskError, UserOutcome
+from bscontrol.plans.remembering import remember
+from bscontrol.plans.tracking import Tracked, Tracker
 from hw_drivers.background import faults, keep_running
-from hw_drivers.driver import DriverError
+from hw_drivers.backoff import Backoff
+from hw_drivers.driver import BoardDownError, BoardRefusedError, DriverError
 
-_TRAILS_KEPT = 32
-_PAUSE_AFTER_FAILURE_S = 1.0
+_LONGEST_PAUSE_S = 10.0
+_INLINE_GROUPS = 3  # an update designs a beam for each
 
 
-@dataclass
-class _Trail:
-    """What is known of a group's channels. It holds only while `codes` is the serving beam."""
+class _News(NamedTuple):
+    """Of one update, by group."""
 
-    start: Trained
-    codes: list[int]
-    previous: Tracker | None = None  # the one that asked for the round
-    slot: int | None = None  # of that beam, in a fixed codebook
-    tracker: Tracker | None = None
-    slot_tracker: SlotTracker | None = None
-
-    def update(self) -> Plan[Update]:
-        """The tracker is built within the plan, so that a large one is built off the loop."""
-        if self.slot is not None:
-            task, outcome = self.start.task, self.start.outcome
-            self.slot_tracker = self.slot_tracker or SlotTracker(task, outcome, self.slot)
-            return (yield from self.slot_tracker.update())
-        if self.tracker is None:
-            start = self.start
-            self.tracker = Tracker(start.task, start.round.method, start.outcome, self.previous)
-            self.previous = None
-        return (yield from self.tracker.update())
+    beams: dict[str, models.Beam]
+    members: dict[str, Sequence[UserOutcome]]
+    retrain: list[str]
+    probes: int
 
 
 class Follower:
-    def __init__(self, trainer: Trainer, kernels: Kernels) -> None:
-        self._trainer = trainer
-        self._radio = trainer.radio
+    def __init__(self, trainer: Trainer, runner: Runner, kernels: Kernels) -> None:
+        self._trainer, self._radio, self._roster = trainer, trainer.radio, trainer.roster
+        self._runner = runner
         self._kernels = kernels
-        self._trails: OrderedDict[str, _Trail] = OrderedDict()
+        self._tracker = Tracker()
+        self._slots: dict[str, tuple[Task, SlotTracker, str | None]] = {}  # and the boot
+        self._members: set[str] = set()
+        self._unserved: dict[str, GroupBeam] = {}  # made here, and not yet seen on the array
+        self._methods: dict[str, models.Method] = {}  # that groups had when their beams were made
+        self._interval_s = trainer.settings.track_interval_ms / 1000
+        self._failures = Backoff(self._interval_s, max(_LONGEST_PAUSE_S, self._interval_s))
+        self._problem: str | None = None
+        self._untrainable: dict[str, tuple[float, str]] = {}  # groups: until when, and why
         self._woken = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
 
@@ -69,91 +70,201 @@ class Follower:
 
     def wake(self) -> None:
         """The serving beam or a group has changed."""
-        if self._target() is not None:
+        if not self._woken.is_set() and self._wanted():
             self._woken.set()
 
-    def learn(self, trained: Trained, previous: Tracker | None = None) -> None:
-        """Start a group's trail afresh, unless its old beam is still the one to follow."""
-        done, serving = trained.round, self._radio.beam
-        group, beam = done.group, done.beam
-        if done.trigger == "tracking":
-            beam = beam or serving  # with nobody left, the trail watches for their return
-        if group is None or beam is None:
-            return
-        if done.applied or done.trigger == "tracking" or not serving or serving.group != group:
-            slot = None if trained.task.fixed is None else beam.slot
-            self._trails[group] = _Trail(trained, beam.codes, previous, slot)
-            self._trails.move_to_end(group)
-            if len(self._trails) > _TRAILS_KEPT:
-                self._trails.popitem(last=False)
+    def state(self) -> models.Tracking:
+        if not any(group.track for group in self._roster.groups.values()):
+            return models.Tracking(status="off")
+        if not self._wanted():
+            return models.Tracking(status="paused", reason="a beam set by hand is on the array")
+        causes = (f"group {name!r}: {why}" for name, (_, why) in self._untrainable.items())
+        if problem := self._radio.problem or self._problem or next(causes, None):
+            return models.Tracking(status="failing", reason=problem)
+        if not self._woken.is_set():
+            return models.Tracking(status="paused", reason="no tracked group is trained yet")
+        return models.Tracking(status="running")
 
-    def _target(self) -> tuple[str, GroupRequest, ServingBeam] | None:
+    def learn(self, trained: Trained) -> None:
+        done, order, task = trained.round, trained.order, trained.task
+        if (name := done.group) is None or name not in self._roster.groups:
+            return
+        if done.beam is not None:
+            self._methods[name] = order.group_method or order.method
+        if not self._roster.groups[name].track:
+            return
+        if task.fixed is None:
+            self._tracker.learn(name, task, trained.outcome)
+        elif (last := self._roster.last_beam(name)) and last.beam.slot is not None:
+            tracker = SlotTracker(task, trained.outcome, last.beam.slot)
+            self._slots[name] = task, tracker, self._radio.link.boot
+
+    def _wanted(self) -> bool:
         beam = self._radio.beam
-        if beam is None or beam.group is None:
-            return None
-        group = self._trainer.roster.groups.get(beam.group)
-        return (beam.group, group, beam) if group and group.track else None
+        by_hand = beam is not None and beam.source == "manual"
+        return not by_hand and any(group.track for group in self._roster.groups.values())
 
     async def _follow(self) -> None:
         loop = asyncio.get_running_loop()
-        interval = self._trainer.settings.track_interval_ms / 1000
+        self.wake()
         due = loop.time()
         while True:
-            if self._target() is None:
-                self._woken.clear()
+            if not self._woken.is_set():
                 await self._woken.wait()
                 due = loop.time()
-            due = max(due + interval, loop.time())
+            due = max(due + self._interval_s, loop.time())
             await asyncio.sleep(due - loop.time())
+            started, aside = loop.time(), None
             try:
                 await self._kernels.wait()
-                async with self._radio.turn(background=True) as array:
-                    await self._update(array)
-            except (PreemptedError, DriverError, NotNowError):
-                pass  # a caller came first, or the link's own events tell of it
-            except (TaskError, InvalidRequestError):
-                due = loop.time() + _PAUSE_AFTER_FAILURE_S  # the journal has the cause
+                aside = Aside(self._radio, self._trainer.inbox, self._wanted, self._members)
+                await self._update(aside)
+                self._failures.failures, self._problem = 0, None
+            except (PreemptedError, BoardDownError, NotNowError):
+                pass  # callers came first, or the link's own events tell of it
             except Exception as error:
-                faults.note(f"tracking in cell {self._trainer.cell}", error)
-                self._trails.clear()
-                due = loop.time() + _PAUSE_AFTER_FAILURE_S
+                self._failed(error)
+                due = loop.time() + self._failures.pause_s
+            rest_s = aside.busy_s / self._trainer.settings.track_share if aside else 0.0
+            due = max(due, started + rest_s - self._interval_s)
 
-    async def _update(self, array: Array) -> None:
-        if (target := self._target()) is None:
+    def _failed(self, error: Exception) -> None:
+        cause = "refused" if isinstance(error, BoardRefusedError) else "error"
+        if not isinstance(error, DriverError):
+            faults.note(f"tracking in cell {self._trainer.cell}", error)
+            self._tracker = Tracker()
+        self._failures.failures += 1
+        self._problem = str(error) or type(error).__name__
+        told = cause == "refused" or self._failures.failures > 1  # the radio logs a refusal
+        self._trainer.journal.tracking_failed(cause, None if told else self._problem)
+
+    async def _update(self, aside: Aside) -> None:
+        if not self._wanted() or not (groups := await self._groups()):
+            self._woken.clear()
             return
-        name, group, beam = target
-        trail = self._trails.get(name)
-        current = trail is not None and self._still_holds(trail, array, group, beam)
-        if trail is not None and current and await self._track(name, trail, beam):
-            return
-        order = Order(tuple(group.users), group.method, name, trigger="tracking")
-        trained = await self._trainer.train(array, order)
-        self.learn(trained, trail.tracker if trail and current else None)
+        self._members.clear()
+        self._members.update(*(group.users for group in groups.values()))
+        task = self._trainer.task(self._radio.linked_array(), tuple(sorted(self._members)))
+        before = {name: self._roster.last_beam(name) for name in groups}
+        track = self._track_users if task.fixed is None else self._track_slots
+        news = await track(aside, task, groups)
+        for name, beam in news.beams.items():
+            old, group = before[name], self._roster.groups.get(name)
+            if group and group.track and self._roster.last_beam(name) is old:
+                users = list(groups[name].users)
+                self._unserved[name] = GroupBeam(beam=beam, round=old and old.round, users=users)
+                self._roster.keep_beam(name, self._unserved[name])
+        if self._to_serve():
+            await aside.in_turn(self._serve)
+        self._trainer.journal.tracked(news.members, news.probes)
+        await self._retrain(aside, list(groups), news.retrain)
 
-    async def _track(self, name: str, trail: _Trail, beam: ServingBeam) -> bool:
-        """One update. False if only a full round will do."""
-        task = trail.start.task
-        run = await self._trainer.runner.run(trail.update(), task, "tracking")
-        update = run.result
-        users = [RoundUser(**documents.user_fields(user)) for user in update.users]
-        self._trainer.journal.tracked(name, users, run.recording.probes)
-        if update.codes is not None and not update.retrain:
-            # Noted first: should the apply fail, the trail no longer matches and is retrained.
-            moved = documents.beam(task.array, update.codes, update.slot)
-            trail.codes, trail.slot = moved.codes, update.slot
-            await self._radio.serve(
-                Choice(update.codes, "tracking", beam.round, name, task.users, update.slot)
-            )
-            trained = GroupBeam(beam=moved, round=beam.round, users=list(task.users or ()))
-            self._trainer.roster.keep_beam(name, trained)
-        return not update.retrain
-
-    def _still_holds(self, trail: _Trail, array: Array, group: GroupRequest, beam: Beam) -> bool:
-        start, users = trail.start, trail.start.task.users or ()
-        return (
-            trail.codes == beam.codes
-            and trail.slot in (None, beam.slot)
-            and start.task.array == array
-            and set(users) == set(group.users)
-            and start.beam_settings == self._trainer.beam_settings(users)
+    async def _track_users(self, aside: Aside, task: Task, groups: dict[str, Tracked]) -> _News:
+        memory, tracker = self._trainer.memory(), self._tracker
+        known = memory.entries(task.users)
+        plan = tracker.update(task, known, groups, memory.clock())
+        kind = "tracking" if len(groups) <= _INLINE_GROUPS else None
+        run = await self._runner.run(plan, task, kind, aside.sweep)
+        memory.revise(known, run.result.entries)
+        return _News(
+            {name: documents.beam(task.array, codes) for name, codes in run.result.beams.items()},
+            {name: [*tracker.describe(name, group, known)] for name, group in groups.items()},
+            run.result.retrain,
+            run.recording.probes,
         )
+
+    async def _track_slots(self, aside: Aside, task: Task, groups: dict[str, Tracked]) -> _News:
+        """A fixed codebook shows no channels, so each group is followed from its own round."""
+        news, memory = _News({}, {}, [], 0), self._trainer.memory()
+        self._slots = {name: held for name, held in self._slots.items() if name in groups}
+        for name, group in groups.items():
+            start, tracker, boot = self._slots.get(name) or (task, None, None)
+            needs = {user: task.offset_db[user] for user in group.users if user in task.offset_db}
+            if not tracker or (start.users, start.offset_db, boot) != (
+                group.users,
+                needs,
+                memory.boot,
+            ):
+                news.retrain.append(name)
+                continue
+            run = await self._runner.run(tracker.update(), start, "tracking", aside.sweep)
+            codes, retrain, news.members[name], slot = run.result
+            news = news._replace(probes=news.probes + run.recording.probes)
+            if retrain:
+                news.retrain.append(name)
+                continue
+            remember(memory, start, news.members[name], memory.clock(), boot)
+            if codes is not None:
+                news.beams[name] = documents.beam(task.array, codes, slot)
+        return news
+
+    async def _groups(self) -> dict[str, Tracked]:
+        """Those that have had a beam or can have one now. The one on air is first."""
+        roster, serving = self._roster, self._radio.beam
+        on_air = serving and serving.group
+        names = [name for name, group in roster.groups.items() if group.track]
+        for name in names:
+            if roster.beam(name) is None:
+                await recall.provide_beam(self._trainer, name)
+        groups = {}
+        for name in sorted(names, key=lambda name: name != on_air):
+            group, trained = roster.groups.get(name), roster.beam(name)
+            if group and (name == on_air or roster.last_beam(name)):
+                fits = trained and self._radio.steering.fits(trained.beam)
+                codes = np.array(trained.beam.codes, np.int16) if trained and fits else None
+                groups[name] = Tracked(tuple(group.users), codes, group.method != "subarray")
+                self._methods.setdefault(name, group.method)
+        if len(self._methods) > len(roster.groups):
+            self._methods = {name: m for name, m in self._methods.items() if name in roster.groups}
+        self._unserved = {name: beam for name, beam in self._unserved.items() if name == on_air}
+        return groups
+
+    def _to_serve(self) -> Choice | None:
+        """The serving group's own beam, if it is tracking's, or the one on air is for others."""
+        serving, roster = self._radio.beam, self._roster
+        if serving is None or (name := serving.group) is None:
+            return None
+        trained = roster.beam(name)
+        if not (trained and roster.groups[name].track and self._radio.steering.fits(trained.beam)):
+            return None
+        slot = None if self._radio.fixed is None else trained.beam.slot
+        same = trained.beam.codes == serving.codes and slot in (None, serving.slot)
+        moved = self._unserved.get(name) is trained and not same
+        if not moved and roster.has_members(name, serving.users or trained.users):
+            return None
+        codes = np.array(trained.beam.codes, np.int16)
+        return Choice(codes, "tracking", trained.round, name, trained.users, slot)
+
+    async def _serve(self) -> None:
+        if choice := self._to_serve():
+            await self._radio.serve(choice)
+
+    async def _retrain(self, aside: Aside, names: list[str], needed: list[str]) -> None:
+        """A group that cannot be trained does not keep the others from their rounds."""
+        now = time.monotonic()
+        held = self._untrainable.items()
+        self._untrainable = {name: why for name, why in held if name in names and why[0] > now}
+        for name in [name for name in names if name not in self._untrainable]:
+            group, old = self._roster.groups.get(name), self._roster.last_beam(name)
+            if group and (name in needed or self._methods.get(name) != group.method):
+                order = Order(tuple(group.users), group.method, name, trigger="tracking")
+                order = replace(order, reuse=self._methods.get(name) == group.method)
+                try:
+                    measured = await self._trainer.measure(
+                        self._radio.linked_array(), order, self._runner, aside.sweep
+                    )
+                except TaskError as error:
+                    self._untrainable[name] = now + _LONGEST_PAUSE_S, str(error)
+                    self._trainer.journal.tracking_failed("untrainable", None)
+                    continue
+                await aside.in_turn(partial(self._conclude, name, group, old, measured))
+
+    async def _conclude(
+        self, name: str, group: models.GroupRequest, old: GroupBeam | None, measured: Measured
+    ) -> None:
+        """Unless a caller has changed or trained the group meanwhile."""
+        if self._roster.groups.get(name) == group and self._roster.last_beam(name) is old:
+            serving = self._radio.beam
+            order = replace(measured.order, apply=serving is not None and serving.group == name)
+            self.learn(await self._trainer.conclude(replace(measured, order=order)))
+            self._methods[name] = group.method

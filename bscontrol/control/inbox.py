@@ -1,14 +1,14 @@
-"""Where a cell's reports arrive: each joins the sweep in progress, or is dropped and counted."""
+"""Where a cell's reports arrive: each joins its sweep, is overheard, or is dropped and counted."""
 
 import asyncio
 import logging
 import math
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Container, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import contextmanager, suppress
 
+from bscontrol.control.aired import Aired, History
 from bscontrol.control.collection import Collection, UnusableReportError
 from bscontrol.control.metrics import Metrics
 from bscontrol.control.roster import Roster
@@ -18,7 +18,6 @@ from bscontrol.plans.plan import Sweep
 from hw_drivers.driver import Report
 
 _LOG_EVERY_S = 10.0
-_SWEEPS_RECALLED = 8
 _LEAST_WAIT_S = 0.005  # even past a deadline, or a sweep that overran it would be wasted
 
 log = logging.getLogger(__name__)
@@ -31,7 +30,9 @@ class Inbox:
         self._roster = roster
         self._metrics = metrics
         self._collection: Collection | None = None
-        self._ended: deque[tuple[Container[int], Sweep]] = deque(maxlen=_SWEEPS_RECALLED)
+        self.history = History()
+        self.overheard = asyncio.Event()  # the history has reports that nobody waited for
+        self._reported_aside = asyncio.Event()
         self._woken = asyncio.Event()
         self._logged_at: dict[str, float] = {}
         self.dropped: Counter[str] = Counter()
@@ -41,16 +42,28 @@ class Inbox:
 
     def take(self, report: Report) -> str | None:
         """Returns why the report was dropped, if it was."""
-        collection = self._collection
-        if collection is None or report.sweep not in collection.sweep_ids:
-            return self._drop_late(report)
+        if (aired := self.history.find(report.sweep)) is None:
+            return self.drop("stale", _not_open(report))
+        collection, woken = self._collection, self._woken
+        if collection is None or collection.parts is not aired.parts:
+            collection, woken = aired.awaited, self._reported_aside
+        if collection is None and (aired.given_up or self._was_awaited(aired, report.user)):
+            return self._drop_late(aired, report)
         try:
-            collection.add(report)
+            if collection is not None:
+                collection.add(report)
         except UnusableReportError as error:
             return self.drop(error.cause, str(error))
         self._roster.hear(report.user)
-        if collection.complete:
-            self._woken.set()
+        if collection is not None and collection.awaits(report.user):
+            if collection.complete:
+                woken.set()
+        elif aired.keep(report):
+            if aired.sweep.users:  # or `expect` may yet claim it
+                self.overheard.set()
+        else:
+            self._count("unawaited")
+            return f"user {report.user!r} was not asked, and enough others have been overheard"
         return None
 
     def drop(self, cause: str, detail: str) -> str:
@@ -67,14 +80,37 @@ class Inbox:
     def collecting(self, sweep: Sweep) -> Iterator[Collection]:
         self._collection = collection = Collection(sweep)
         self._woken.clear()
+        self.history.add(aired := Aired(sweep, collection.parts))
         try:
             yield collection
         except BaseException:
-            sweep = replace(sweep, users=())  # given up, so a late report is nobody's fault
+            aired.given_up = True  # so a late report is nobody's fault
             raise
         finally:
             self._collection = None
-            self._ended.append((collection.sweep_ids, sweep))
+
+    def expect(self, sweep: Sweep, users: tuple[str, ...], ignored: Container[str]) -> Aired | None:
+        """Go on gathering these users' reports of the last sweep, if any of it was sent."""
+        aired = self.history.sweeps[0] if self.history.sweeps else None
+        if aired is None or aired.sweep is not sweep or not aired.parts:
+            return None
+        aired.awaited = collection = aired.collection(users, aired.reports)
+        aired.reports = [report for report in aired.reports if not collection.awaits(report.user)]
+        aired.sweep, aired.ignored, aired.given_up = collection.sweep, ignored, False
+        if aired.reports:
+            self.overheard.set()
+        return aired
+
+    async def wait_aside(self, sweeps: list[Aired], limit_s: float | None) -> None:
+        """Until all that is expected of them is in, or the timeout or a shorter limit passes."""
+        timeout_s = min(self._settings.report_timeout_ms / 1000, limit_s or math.inf)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                while any(aired.awaited and not aired.awaited.complete for aired in sweeps):
+                    self._reported_aside.clear()
+                    await self._reported_aside.wait()
+        for aired in sweeps:  # reports after a limit are nobody's fault
+            aired.given_up = limit_s is not None
 
     async def wait(self, collection: Collection) -> None:
         """Until every report is in, the timeout or the deadline passes, or an `interrupt`."""
@@ -99,23 +135,25 @@ class Inbox:
         if collection.missing:
             self.missing += collection.missing
             self._metrics.reports_missing.labels(self._cell).inc(collection.missing)
+        return self.readings(collection)
+
+    def readings(self, collection: Collection) -> Readings:
         return collection.readings(self._noise_dbm, self._settings.floor_dbm)
 
     def _make_do_with(self, collection: Collection) -> None:
         if not collection.empty:
             self._woken.set()
 
-    def _drop_late(self, report: Report) -> str:
-        """A sweep ends once its own users have reported, so the others' reports often miss it."""
-        detail = f"user {report.user!r} reported sweep {report.sweep}, which is not open"
-        sweep = next((sweep for ids, sweep in self._ended if report.sweep in ids), None)
-        if sweep is None:
-            return self.drop("stale", detail)
-        if sweep.users is None or report.user in sweep.users:
-            return self.drop("stale", f"{detail}; unless it is a repeat, raise report_timeout_ms")
+    def _was_awaited(self, aired: Aired, user: str) -> bool:
+        return aired.sweep.users is None or user in aired.sweep.users
+
+    def _drop_late(self, aired: Aired, report: Report) -> str:
+        if not aired.given_up:
+            advice = "unless it is a repeat, raise report_timeout_ms"
+            return self.drop("stale", f"{_not_open(report)}; {advice}")
         self._roster.hear(report.user)
         self._count("unawaited")
-        return detail
+        return _not_open(report)
 
     def _count(self, cause: str) -> None:
         self.dropped[cause] += 1
@@ -128,3 +166,7 @@ class Inbox:
         if usual_dbm is None or "noise_dbm" in self._settings.model_fields_set:
             return self._settings.noise_dbm
         return usual_dbm
+
+
+def _not_open(report: Report) -> str:
+    return f"user {report.user!r} reported sweep {report.sweep}, which is not open"

@@ -2,10 +2,12 @@
 
 import logging
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+from bscontrol.control import documents
 from bscontrol.control.context import Context
 from bscontrol.models import Round, RoundUser
+from bscontrol.plans.plan import UserOutcome
 from bscontrol.plans.recording import Recording
 from hw_drivers.background import survived
 from hw_drivers.limits import MAX_CELL_USERS
@@ -17,6 +19,7 @@ class Journal:
     def __init__(self, cell: str, context: Context) -> None:
         self._cell = cell
         self._context = context
+        self._updates = context.metrics.tracking_updates.labels(cell)
         self._lost: OrderedDict[str, None] = OrderedDict()
 
     @survived("the journal")
@@ -48,21 +51,33 @@ class Journal:
         fields = {"cell": self._cell, "round": round_id, "detail": str(error)}
         log.warning("round aborted", extra=fields)
 
-    def tracked(self, group: str, users: Sequence[RoundUser], probes: int) -> None:
-        self._context.metrics.tracking_updates.labels(self._cell).inc()
-        self._context.events.publish(
-            self._cell, "snr", {"group": group, "users": users, "probes": probes}
-        )
-        self._follow(users)
+    def tracked(self, groups: Mapping[str, Sequence[UserOutcome]], probes: int) -> None:
+        """Documents are made only if the event is written."""
+        self._updates.inc()
+        for group, users in groups.items():
+            if users:
+                data = {"group": group, "users": map(_document, users), "probes": probes}
+                self._context.events.publish(self._cell, "snr", data)
+                self._follow(users)
 
-    def _follow(self, users: Sequence[RoundUser]) -> None:
+    def tracking_failed(self, cause: str, detail: str | None) -> None:
+        """`detail` is None if the log has been told already."""
+        self._context.metrics.tracking_failures.labels(self._cell, cause).inc()
+        if detail is not None:
+            log.warning("tracking failed", extra={"cell": self._cell, "detail": detail})
+
+    def _follow(self, users: Sequence[RoundUser | UserOutcome]) -> None:
         for user in users:
             served, was_lost = user.status == "served", user.id in self._lost
             if served and was_lost:
                 del self._lost[user.id]
-                self._context.events.publish(self._cell, "user_back", user)
+                self._context.events.publish(self._cell, "user_back", _document(user))
             elif not served and not was_lost:
                 self._lost[user.id] = None
                 if len(self._lost) > MAX_CELL_USERS:
                     self._lost.popitem(last=False)
-                self._context.events.publish(self._cell, "user_lost", user)
+                self._context.events.publish(self._cell, "user_lost", _document(user))
+
+
+def _document(user: RoundUser | UserOutcome) -> RoundUser:
+    return user if isinstance(user, RoundUser) else RoundUser(**documents.user_fields(user))

@@ -20,6 +20,9 @@ class Metrics:
         self.min_snr_db = self.gauge("min_snr_db", "Of the last round that was applied.", "cell")
         self.probes = self.counter("probes", "Beams swept.", "cell")
         self.tracking_updates = self.counter("tracking_updates", "Tracking updates done.", "cell")
+        self.tracking_failures = self.counter(
+            "tracking_failures", "Tracking updates that failed.", "cell", "cause"
+        )
         self.reports_dropped = self.counter(
             "reports_dropped", "Reports that could not be used.", "cell", "cause"
         )

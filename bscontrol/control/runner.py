@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Awaitable, Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar, TypeVarTuple
@@ -14,6 +14,7 @@ from bscontrol.plans.recording import Recording
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
+Sweeper = Callable[[Sweep], Awaitable[Readings]]
 
 # Users × probes × elements. A step this small takes about a millisecond at most, and handing it to
 # a thread and back would cost a good part of that again.
@@ -46,9 +47,14 @@ class Runner:
         """Work on channels of `size` entries in all: on the cell's thread, unless they are few."""
         if size <= _INLINE_DESIGN:
             return work(*given)
+        return await self.on_thread(work, *given)
+
+    async def on_thread(self, work: Callable[[*Arguments], T], *given: *Arguments) -> T:
         return await asyncio.wrap_future(self._thread.submit(work, *given))
 
-    async def run(self, plan: Plan[T], task: Task, kind: str | None = None) -> Finished[T]:
+    async def run(
+        self, plan: Plan[T], task: Task, kind: str | None = None, sweep: Sweeper | None = None
+    ) -> Finished[T]:
         """`kind` names a plan whose quick steps may run on the loop, once it has run before."""
         started = time.perf_counter()
         recording = Recording(task)
@@ -60,11 +66,11 @@ class Runner:
             if quick and users * max(probes, 64) * task.array.elements <= _INLINE_WORK:
                 step = _advance(plan, readings)
             else:
-                step = await asyncio.wrap_future(self._thread.submit(_advance, plan, readings))
+                step = await self.on_thread(_advance, plan, readings)
             if isinstance(step, StopIteration):
                 break
             sweep_started = time.perf_counter()
-            readings = await self._radio.sweep(step)
+            readings = await (sweep or self._radio.sweep)(step)
             sweep_seconds += time.perf_counter() - sweep_started
             if task.deadline_ms is not None:
                 elapsed_ms = round(1000 * (time.perf_counter() - started), 3)

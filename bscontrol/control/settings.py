@@ -19,6 +19,9 @@ class CellSettings(BaseModel):
     track_interval_ms: float = Field(
         100, ge=1, le=3_600_000, description="Time between tracking updates."
     )
+    track_share: float = Field(
+        0.25, ge=0.001, le=1, description="The most of the array's time that tracking may take."
+    )
     queue_length: int = Field(32, ge=0, le=4096, description="Calls that may wait for the array.")
     queue_timeout_ms: float = Field(
         10_000, gt=0, le=600_000, description="How long a call may wait for the array."

@@ -1,9 +1,8 @@
-"""A round: sweep, estimate, design, check, apply, record. The caller holds the array."""
+"""A round: sweep, estimate, design, check, apply, record."""
 
 import asyncio
 import math
 import time
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Literal
@@ -15,7 +14,7 @@ from bscontrol.control.inbox import Inbox
 from bscontrol.control.journal import Journal
 from bscontrol.control.radio import Choice, PreemptedError, Radio
 from bscontrol.control.roster import GroupBeam, Roster
-from bscontrol.control.runner import Finished, Runner
+from bscontrol.control.runner import Finished, Runner, Sweeper
 from bscontrol.control.settings import CellSettings
 from bscontrol.model.memory import Memory
 from bscontrol.models import Method, Round
@@ -36,14 +35,27 @@ class Order:
     trigger: Literal["request", "tracking"] = "request"
     reuse: bool = False
     deadline: float = math.inf  # on the loop's clock
+    group_method: Method | None = None  # if the round may be of another
+
+
+@dataclass(frozen=True, slots=True)
+class Measured:
+    """A round that has its beam, and is yet to be served and recorded."""
+
+    order: Order
+    run: Finished[Outcome]
+    started_at: datetime
+    started: float
+    ended_at: float  # on the memory's clock
+    boot: str | None
 
 
 @dataclass(frozen=True, slots=True)
 class Trained:
     round: Round
+    order: Order
     task: Task
     outcome: Outcome
-    beam_settings: object
 
 
 @dataclass
@@ -59,7 +71,8 @@ class Trainer:
     journal: Journal
     last_id: int
     _memory: Memory = field(default_factory=Memory)
-    _unremembered: tuple[Task, Outcome, float, str | None] | None = None
+    _unremembered: Measured | None = None
+    _trained_at: float = -math.inf
 
     def memory(self) -> Memory:
         """Up to date with the last round, and with the array as it is now. For use on the loop."""
@@ -94,57 +107,89 @@ class Trainer:
             fixed=self.radio.fixed,
         )
 
-    def beam_settings(self, users: Iterable[str]) -> object:
-        """The settings behind a beam, which a caller may change at any time, in mid-round too."""
-        return self.calibrations.changes, [self.roster.settings.get(user) for user in users]
+    def busy_within(self, seconds: float) -> bool:
+        """Whether a caller's round is under way or waiting, or was so lately."""
+        return bool(self.radio.waiting) or time.monotonic() < self._trained_at + seconds
 
     async def train(self, array: Array, order: Order) -> Trained:
+        """Within a turn."""
+        self.inbox.deadline, self._trained_at = order.deadline, math.inf
+        try:
+            return await self.conclude(await self.measure(array, order, self.runner))
+        finally:
+            self.inbox.deadline, self._trained_at = math.inf, time.monotonic()
+
+    async def measure(
+        self, array: Array, order: Order, runner: Runner, sweep: Sweeper | None = None
+    ) -> Measured:
         await self.arrays.settled()
-        self.last_id += 1
-        started_at, started = datetime.now(UTC), time.perf_counter()
-        loop, memory = asyncio.get_running_loop(), self.memory()
+        started_at, started, memory = datetime.now(UTC), time.perf_counter(), self.memory()
         task = informed(self.task(array, order.users, order.max_probes), memory, order.reuse)
         if order.deadline < math.inf:
-            task = replace(task, deadline_ms=round(1000 * max(order.deadline - loop.time(), 0), 3))
-        self.inbox.deadline, boot = order.deadline, memory.boot
-        beam_settings = self.beam_settings(order.users or ())
+            left_s = max(order.deadline - asyncio.get_running_loop().time(), 0)
+            task = replace(task, deadline_ms=round(1000 * left_s, 3))
+        boot = memory.boot
         try:
-            run = await self.runner.run(methods.plan(order.method, task), task, order.method)
-            designed = time.perf_counter()
-            if order.apply and run.result.chosen is not None:
-                codes, slot = run.result.chosen.codes, run.result.chosen.slot
-                await self.radio.serve(
-                    Choice(codes, "round", self.last_id, order.group, order.users, slot)
-                )
+            run = await runner.run(methods.plan(order.method, task), task, order.method, sweep)
         except PreemptedError:
-            self.last_id -= 1  # nobody has seen it
             raise
         except Exception as error:
-            self.journal.aborted(self.last_id, order.method, error)
+            self._abort(order, error)
             raise
-        finally:
-            self.inbox.deadline = math.inf
+        return Measured(order, run, started_at, started, memory.clock(), boot)
+
+    async def conclude(self, measured: Measured) -> Trained:
+        """Within a turn, so that rounds are numbered in the order in which they take effect."""
+        order, run, designed = measured.order, measured.run, time.perf_counter()
+        task, loop = run.recording.task, asyncio.get_running_loop()
+        array = task.array
+        if order.apply and (chosen := run.result.chosen) is not None:
+            try:
+                await self.radio.serve(
+                    Choice(
+                        chosen.codes,
+                        "round",
+                        self.last_id + 1,
+                        order.group,
+                        order.users,
+                        chosen.slot,
+                    )
+                )
+            except PreemptedError:
+                raise
+            except Exception as error:
+                self._abort(order, error)
+                raise
+        self.last_id += 1
         ended = time.perf_counter()
-        done = self._describe(order, run, started_at, ended - designed, ended - started)
+        done = self._describe(
+            order, run, measured.started_at, ended - designed, ended - measured.started
+        )
 
         if not run.result.geometry_fits and task.response is self.calibrations.response(array):
             self.calibrations.mark_stale()
-        self.arrays.learn(task, run.result, boot, self.calibrations.response(array))
+        self.arrays.learn(task, run.result, measured.boot, self.calibrations.response(array))
         if order.group is not None and order.users and done.beam is not None:
             trained = GroupBeam(beam=done.beam, round=done.id, users=list(order.users))
             self.roster.keep_beam(order.group, trained)
         # These run once the caller's answer is on its way, and before any later request.
-        self._unremembered = task, run.result, memory.clock(), boot
+        self._remember()
+        self._unremembered = measured
         loop.call_soon(self._remember)
         loop.call_soon(self.journal.round, done, run.recording)
-        return Trained(done, task, run.result, beam_settings)
+        return Trained(done, order, task, run.result)
+
+    def _abort(self, order: Order, error: Exception) -> None:
+        self.last_id += 1
+        self.journal.aborted(self.last_id, order.method, error)
 
     def _remember(self) -> None:
         if self._unremembered is not None:
-            (task, outcome, seen_at, boot), self._unremembered = self._unremembered, None
+            done, self._unremembered = self._unremembered, None
+            task, users = done.run.recording.task, done.run.result.users
             with survived("the memory"):
                 if task.array == self._memory.array:
-                    remember(self._memory, task, outcome.users, seen_at, boot)
+                    remember(self._memory, task, users, done.ended_at, done.boot)
 
     def _describe(
         self,

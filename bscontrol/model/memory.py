@@ -5,7 +5,7 @@ An entry is never written to, so a plan on another thread may keep the ones that
 
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from typing import Literal, NamedTuple
 
@@ -47,6 +47,14 @@ class Remembered(NamedTuple):
         return self.estimate if self.status == "served" else None
 
     @property
+    def in_doubt(self) -> bool:
+        """Not by a round's verdict, so a round may well find the user."""
+        return self.reason in (CONTRADICTED, _RESTARTED)
+
+    def contradicted(self) -> "Remembered":
+        return self._replace(status="suspect", reason=CONTRADICTED)
+
+    @property
     def nbytes(self) -> int:
         if self.slot_gains:
             return 2 * self.slot_gains.mean.nbytes
@@ -60,6 +68,7 @@ class Memory:
         self.clock = clock
         self.array: Array | None = None
         self.boot: str | None = None
+        self.booted_at = clock()  # when that was first seen; earlier readings may be of another
         self.response: Complexes | None = None
         self.nbytes = 0
         self._users: OrderedDict[str, Remembered] = OrderedDict()
@@ -71,6 +80,8 @@ class Memory:
         """The array as it is now. `boot` is None while the link is down."""
         if array != self.array:
             self.clear()
+        if array != self.array or boot not in (None, self.boot):
+            self.booted_at = self.clock()
         self.array, self.boot, self.response = array, boot or self.boot, response
 
     def clear(self) -> None:
@@ -110,32 +121,39 @@ class Memory:
         while len(self._users) > MAX_CELL_USERS or self.nbytes > MAX_BYTES:
             self.nbytes -= self._users.popitem(last=False)[1].nbytes
 
+    def revise(self, old: Mapping[str, Remembered], new: Mapping[str, Remembered]) -> None:
+        """Take `new` entries that were made from `old` ones, unless others have come meanwhile."""
+        for user, entry in new.items():
+            was, now = old.get(user), self.get(user)
+            if now is was or (was and now and was.believed and now.believed is was.believed):
+                self.put(user, entry)
+
     def age_ms(self, entry: Remembered) -> float:
         return round(1000 * (self.clock() - entry.seen_at), 1)
 
     def believed(self, users: Iterable[str]) -> dict[str, Estimate]:
         """The channels that a beam may be designed on, of those users who have one."""
-        entries = self._entries(users).items()
+        entries = self.entries(users).items()
         return {user: estimate for user, entry in entries if (estimate := entry.believed)}
 
     def slot_gains(self, users: Iterable[str]) -> dict[str, SlotGains]:
         """As `believed`, on a fixed codebook."""
-        entries = self._entries(users).items()
+        entries = self.entries(users).items()
         return {user: gains for user, entry in entries if (gains := entry.believed_gains)}
 
     def known(self, users: Iterable[str] | None) -> dict[str, Known]:
         """What a round may start from, and must verify. None: the users who were served last."""
         return {
             user: Known(entry.estimate, entry.receiver, self.age_ms(entry))
-            for user, entry in self._entries(users).items()
+            for user, entry in self.entries(users).items()
             if entry.estimate and entry.reason != CONTRADICTED
         }
 
     def speeds(self, users: Iterable[str] | None) -> dict[str, float]:
-        entries = self._entries(users).items()
+        entries = self.entries(users).items()
         return {user: entry.speed for user, entry in entries if entry.speed is not None}
 
-    def _entries(self, users: Iterable[str] | None) -> dict[str, Remembered]:
+    def entries(self, users: Iterable[str] | None) -> dict[str, Remembered]:
         if users is None:
             latest = islice(reversed(self._users.items()), MAX_GROUP_USERS)
             users = sorted(user for user, entry in latest if entry.status == "served")

@@ -34,6 +34,8 @@ def remember(
             )
             continue
         old = memory.get(user.id)
+        if old and old.believed and old.seen_at > seen_at:
+            continue
         if old and user.estimate is None:
             memory.put(user.id, old._replace(status=user.status, reason=user.reason))
             continue

@@ -156,22 +156,17 @@ async def test_a_blockage_brings_a_full_round(tmp_path):
         assert (retrained["group"], retrained["applied"]) == ("g", True)
 
 
-@pytest.mark.parametrize("takeover", ["activate", "manual"])
-async def test_tracking_never_takes_the_array_back(tmp_path, takeover):
+async def test_a_beam_set_by_hand_pauses_tracking(tmp_path):
     async with rig(tmp_path) as lab:
-        await trained_group(lab, "still", "a")
         await trained_group(lab, "moving", "bc", track=True)
         with lab.events() as reader:
             await events_until(reader, updates(2))
-        if takeover == "activate":
-            chosen = await lab.cell.activate("still")
-        else:
-            chosen = await lab.cell.set_beam(BeamRequest(codes=[1] * 64))
+        chosen = await lab.cell.set_beam(BeamRequest(codes=[1] * 64))
         lab.board.commands.clear()
         lab.board.sim.scene.move("b", -10)
         with pytest.raises(TimeoutError):  # fifty tracking intervals
             await asyncio.wait_for(lab.board.until(lambda: lab.board.commands), 0.05)
-        assert lab.board.holding == chosen.codes
+        assert (lab.board.holding, lab.cell.info().tracking.status) == (chosen.codes, "paused")
 
         with lab.events() as reader:
             await lab.cell.activate("moving")

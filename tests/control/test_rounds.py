@@ -294,7 +294,7 @@ async def test_a_late_report_from_outside_the_round_is_no_fault(tmp_path):
         await lab.cell.train(RoundRequest(users=["a", "b"]))
         for report in sent[:3]:
             lab.cell.inbox.take(report)
-        assert lab.cell.info().dropped_reports == {"stale": 2, "unawaited": 1}
+        assert lab.cell.info().dropped_reports == {"stale": 2}
         assert "'c'" not in str(lab.cell.inbox.complaints)
 
 

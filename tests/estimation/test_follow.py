@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bscontrol.estimation.estimate import Paths
-from bscontrol.estimation.follow import follow, near_probes, start_trail
+from bscontrol.estimation.estimate import Estimate, Paths
+from bscontrol.estimation.follow import Trails
 from bscontrol.estimation.plane_waves import beamwidths, energy, split_waves
 from bscontrol.model.readings import Readings
 from bscontrol.model.receiver import ReceiverModel, samples_of
@@ -21,27 +21,32 @@ def channel_of(array, table):
     return paths.gains @ array.steering(paths.across, paths.up)
 
 
-def refit(array, trail, rssi_db):
+def refit(array, paths, rssi_db):
     """`rssi_db` maps the probes' weights to their readings over the noise."""
-    weights = array.weights(near_probes(array, [trail], 20))
+    channel = channel_of(array, TABLE)
+    trails = Trails(array, [Estimate(channel[None], paths, energy(channel))], None)
+    weights = array.weights(trails.probes(20))
     rssi = rssi_db(weights)[None]
     samples = samples_of(
         Readings(("",), rssi, np.zeros(rssi.shape, bool), np.zeros(1)), [ReceiverModel()]
     )
-    return follow(array, trail, weights, samples, 0)
+    return trails.follow(weights, samples, [0.25])[0]
 
 
 @pytest.mark.parametrize("array", ARRAYS, ids=str)
 @pytest.mark.parametrize("turn", np.arange(6))
 def test_moved_and_turned_paths_are_recovered_from_amplitudes(array, turn):
-    trail = start_trail(array, channel_of(array, TABLE), Paths(TABLE), None)
     moved = TABLE + np.array([0, 0, 0.4 / array.columns, -0.3 / array.rows * (array.rows > 1)])
     moved[1, :2] = 40 * np.cos(turn), 40 * np.sin(turn)
     truth = channel_of(array, moved)
-    found = refit(array, trail, lambda weights: 20 * np.log10(np.abs(weights @ truth.conj())))
-    assert abs(np.vdot(found.channel, truth)) ** 2 > 0.995 * energy(truth) * energy(found.channel)
-    assert energy(found.channel) == pytest.approx(energy(truth), rel=0.05)
-    assert beamwidths(array, found.paths[:, 2:] - moved[:, 2:]).max() < 0.05
+    found = refit(
+        array, Paths(TABLE), lambda weights: 20 * np.log10(np.abs(weights @ truth.conj()))
+    )
+    (channel,), table = found.estimate.factor, found.estimate.paths.table
+    assert abs(np.vdot(channel, truth)) ** 2 > 0.995 * energy(truth) * energy(channel)
+    assert found.estimate.power == pytest.approx(energy(truth), rel=0.05)
+    assert beamwidths(array, table[:, 2:] - moved[:, 2:]).max() < 0.05
+    np.testing.assert_allclose(channel_of(array, table), channel, atol=1e-3)
     assert found.unexplained < 0.001
     assert found.stride > 3
 
@@ -53,11 +58,8 @@ def test_moved_and_turned_paths_are_recovered_from_amplitudes(array, turn):
 )
 def test_no_readings_make_a_trail_infinite(array, readings, with_paths):
     paths = Paths(TABLE) if with_paths else None
-    trail = start_trail(array, channel_of(array, TABLE), paths, None)
-    found = refit(array, trail, lambda _: np.array(readings))
-    assert np.isfinite(
-        [*found.channel, *found.paths.ravel(), found.unexplained, found.stride]
-    ).all()
+    found = refit(array, paths, lambda _: np.array(readings))
+    assert np.isfinite([*found.estimate.factor[0], *found.estimate[2:], *found[1:]]).all()
 
 
 @pytest.mark.parametrize("array", ARRAYS, ids=str)

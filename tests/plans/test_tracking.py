@@ -1,6 +1,8 @@
 """Tracking, scored on the true channels."""
 
+from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
@@ -8,14 +10,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bscontrol.design.bound import snr_bound
-from bscontrol.lab.quality.air import Air
+from bscontrol.design.maxmin import design_maxmin
+from bscontrol.design.objective import snrs
+from bscontrol.lab.quality.air import Air, SceneAir
 from bscontrol.lab.quality.evaluation import gap_db
-from bscontrol.lab.quality.tracking import drift, playback, score_tracking, track
-from bscontrol.plans.methods import plan
-from bscontrol.plans.plan import Task, run
-from bscontrol.plans.tracking import Tracker
+from bscontrol.lab.quality.tracking import (
+    OfflineCell,
+    drift,
+    playback,
+    score_slots,
+    score_tracking,
+    track,
+)
+from bscontrol.plans.plan import Task, TaskError
 from hw_drivers.array import Array
 from hw_drivers.sim.receiver import Receiver
+from hw_drivers.sim.settings import SimSettings
 
 ARRAY = Array(32, 5)
 STANDARD = Array(64, 6)
@@ -39,9 +49,34 @@ def tracked(course, method="auto", array=ARRAY, receiver=None, **task):
     return result, np.array([gap_db(array, h, codes, snr_bound(h) or 1) for h, codes in pairs])
 
 
-def started(air, users=None):
-    task = Task(air.array, users or air.users)
-    return Tracker(task, "auto", run(plan("auto", task), air))
+def started(air, users=None, method="auto", measure=None):
+    groups, clock = {"g": users or air.users}, count(step=0.05).__next__
+    cell = OfflineCell(Task(air.array), method, groups, air, clock)
+    cell.train("g")
+    cell.air = measure or air
+    return cell
+
+
+def members(cell):
+    known = cell.memory.entries(cell.groups["g"].users)
+    return list(cell.tracker.describe("g", cell.groups["g"], known))
+
+
+def walk(updates, walkers=3, **settings):
+    """Three users in a simulated cell. Returns the gaps, and the rounds that tracking ran."""
+    users = [
+        {"id": str(place), "angle_deg": angle, "drift_deg_per_s": 3 * (place < walkers)}
+        for place, angle in enumerate((-35, -5, 20))
+    ]
+    air = SceneAir(SimSettings(elements=32, bits=5, users=users, **settings))
+    cell, gaps, rounds = started(air), [], 0
+    for _ in range(updates):
+        air.now += 0.1
+        rounds += cell.update()
+        best = design_maxmin(air.array, air.channels)
+        least = snrs(air.array, air.channels, np.array([best, cell.groups["g"].codes])).min(axis=1)
+        gaps.append(10 * np.log10(least[0] / least[1]))
+    return np.array(gaps), rounds
 
 
 @pytest.mark.parametrize("scatter", [False, True])
@@ -116,12 +151,12 @@ def test_a_users_offset_holds_while_it_moves():
 def test_an_update_gives_each_users_angle_and_snr():
     course = walking(12, 0.1)
     air = air_for(course)
-    tracker = started(air)
+    cell = started(air)
     for air.channels in course:
-        update = run(tracker.update(), air)
+        cell.update()
     expected = ARRAY.angle_deg(DIRECTIONS + np.array([1, -1, 1]) * 2.2 / ARRAY.elements)
-    assert [user.angle_deg for user in update.users] == pytest.approx(expected, abs=0.5)
-    assert [user.measured_snr_db for user in update.users] == pytest.approx([27.5] * 3, abs=2)
+    assert [user.angle_deg for user in members(cell)] == pytest.approx(expected, abs=0.5)
+    assert [user.measured_snr_db for user in members(cell)] == pytest.approx([27.5] * 3, abs=2)
 
 
 def test_a_blockage_and_its_end_are_each_met_by_one_round():
@@ -135,54 +170,48 @@ def test_a_blockage_and_its_end_are_each_met_by_one_round():
     assert gaps[-1] < 1.5
 
 
-def test_a_beam_that_the_air_does_not_confirm_is_not_offered():
-    course = walking(2, 0.35)
-    for sabotaged in (False, True):
-        air = air_for(course)
-        tracker, air.channels = started(air), course[1]
-
-        def measure(sweep, air=air, sabotaged=sabotaged):
-            readings, loss = air(sweep), 10 * (sabotaged and sweep.purpose == "check")
-            return replace(readings, rssi_dbm=readings.rssi_dbm - loss)
-
-        update = run(tracker.update(), measure)
-        assert (update.codes is None, update.retrain) == (sabotaged, sabotaged)
-
-
-@pytest.mark.parametrize("sweeps", [0, 1, 2])
-def test_an_abandoned_update_leaves_no_trace(sweeps):
-    course, updates = walking(2, 0.35), []
-    for abandoned in (False, True):
-        air = air_for(course)
-        tracker, air = started(air), air_for(course[1:])
-        if abandoned:
-            sweep = next(unfinished := tracker.update())
-            for _ in range(sweeps):
-                sweep = unfinished.send(air_for(course[1:], seed=7)(sweep))
-            unfinished.close()
-        updates.append(run(tracker.update(), air))
-    assert updates[0].codes.tolist() == updates[1].codes.tolist()
-    assert updates[0].users == updates[1].users
-
-
 def test_a_user_is_lost_after_three_missed_reports():
     air = air_for(walking(1, 0))
-    tracker, air.users = started(air), ("ue-1", "ue-2", "someone else")
-    updates = [run(tracker.update(), air) for _ in range(3)]
-    assert [update.retrain for update in updates] == [False, False, True]
-    assert [user.status for user in updates[-1].users] == ["served", "served", "silent"]
+    cell, air.users = started(air), ("ue-1", "ue-2", "someone else")
+    assert [cell.update() for _ in range(4)] == [0, 0, 1, 0]
+    assert [user.status for user in members(cell)] == ["served", "served", "silent"]
 
 
 def test_a_silent_user_is_seldom_waited_for_and_is_noticed_on_its_return():
     air, sweeps = air_for(walking(1, 0)), []
-    tracker = started(air, ("ue-1", "ue-2", "late"))
-    for _ in range(100):
-        update = run(tracker.update(), lambda sweep: sweeps.append(sweep) or air(sweep))
-        assert not update.retrain
-    assert update.users[2].status == "silent"
+    cell = started(air, ("ue-1", "ue-2", "late"), measure=lambda s: sweeps.append(s) or air(s))
+    assert not any(cell.update() for _ in range(100))
+    assert members(cell)[2].status == "silent"
     assert sum("late" in sweep.users for sweep in sweeps) <= 8
     air.users = ("ue-1", "ue-2", "late")
-    assert any(run(tracker.update(), air).retrain for _ in range(20))
+    assert any(cell.update() for _ in range(20))
+
+
+def test_groups_in_slots_are_all_kept_near_the_bound_on_500_probes_a_second():
+    score = score_slots(STANDARD, draws=3, seed=1)
+    assert score.median_gap_db < 1.8
+    assert score.gap_db_at_90 < 3
+    assert score.probes_per_s < 500
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"irregular": True},
+        {"bandwidth_mhz": 800, "samples": 64},
+        {"snr_db": -6, "samples": 256},
+        {"snr_db": -6, "samples": 256, "noise_free": True},
+    ],
+    ids=["irregular", "wide band", "weak and averaged", "weak and noise-free"],
+)
+def test_users_who_are_no_clear_paths_are_followed_too(settings):
+    gaps, rounds = zip(*(walk(30, seed=seed, **settings) for seed in range(3)), strict=True)
+    assert np.mean(gaps) < 1
+    assert sum(rounds) <= 3
+
+
+def test_still_users_whose_readings_scatter_by_3_db_cause_no_rounds():
+    assert [walk(100, 0, scatter_db=3, seed=seed)[1] for seed in range(4)] == [0] * 4
 
 
 @pytest.mark.parametrize("blocked", [[0], [0, 1, 2]], ids=["one", "everyone"])
@@ -219,18 +248,18 @@ def test_a_user_who_is_heard_between_rounds_but_never_in_them_is_retried_ever_mo
 )
 def test_no_readings_give_an_invalid_beam_or_number(array, method, values):
     air = air_for(walking(1, 0, array), array)
-    task = Task(array, air.users)
-    tracker = Tracker(task, method, run(plan(method, task), air))
 
     def measure(sweep):
         readings = air(sweep)
         return replace(readings, rssi_dbm=np.resize(values, readings.rssi_dbm.shape))
 
+    cell = started(air, method=method, measure=measure)
     for _ in range(5):
-        update = run(tracker.update(), measure)
-        if update.codes is not None:
-            array.check(update.codes)
-        for user in update.users:
+        with suppress(TaskError):
+            cell.update()
+        if (codes := cell.groups["g"].codes) is not None:
+            array.check(codes)
+        for user in members(cell):
             numbers = user.angle_deg, user.path_snr_db, user.predicted_snr_db, user.measured_snr_db
             assert np.isfinite([number or 0 for number in numbers]).all()
 

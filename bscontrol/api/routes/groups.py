@@ -27,7 +27,7 @@ async def get_group(cell: NamedCell, group: GroupName, response: Response) -> Gr
 async def put_group(
     cell: NamedCell, group: GroupName, body: GroupRequest, condition: Condition, response: Response
 ) -> Group:
-    """Create or replace a group. With `track`, it is followed while its beam is on the array."""
+    """Create or replace a group. With `track`, its beam is kept on its users."""
     return tagged(response, await cell.put_group(group, body, condition))
 
 

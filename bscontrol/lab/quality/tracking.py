@@ -6,8 +6,10 @@ included.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,18 +18,26 @@ import numpy as np
 from bscontrol.design.bound import snr_bound
 from bscontrol.design.maxmin import design_maxmin
 from bscontrol.estimation.plane_waves import energy
-from bscontrol.lab.quality.air import Air
+from bscontrol.lab.quality.air import Air, SceneAir
 from bscontrol.lab.quality.evaluation import Tick, gap_db
 from bscontrol.lab.quality.scenarios import STANDARD_SNR_DB
+from bscontrol.model.memory import Memory
+from bscontrol.model.readings import Readings
 from bscontrol.plans.methods import plan
-from bscontrol.plans.plan import Task, run
-from bscontrol.plans.tracking import Tracker
+from bscontrol.plans.plan import Sweep, Task, run
+from bscontrol.plans.remembering import informed, remember
+from bscontrol.plans.tracking import Tracked, Tracker
 from hw_drivers.array import Array, Codes, Complexes, Floats
 from hw_drivers.files.traces import RayFormat
 from hw_drivers.sim.channels import Paths, paper_paths
 from hw_drivers.sim.rays import WEAKEST_USER, read_rays
 from hw_drivers.sim.receiver import Receiver
+from hw_drivers.sim.settings import SimSettings, numbered_users
 
+SLOT_GROUPS = {f"g{first}": numbered_users(24)[first : first + 10] for first in (0, 7, 14)}
+
+_UPDATE_S, _SLOT_S = 0.1, 0.02
+_SLOTS = 250
 _RECOVERY_UPDATES = 3
 _LOSS_DB = 6.0  # a fall of a user's strongest path by this much in one update is its loss
 
@@ -64,6 +74,17 @@ class TrackingScore:
     probes: float
     retraining_probes: float
     retrains: float
+
+
+@dataclass(frozen=True, slots=True)
+class SlotScore:
+    """Of the group on air, in dB below its bound."""
+
+    draws: int
+    median_gap_db: float
+    gap_db_at_90: float
+    probes_per_s: float
+    rounds_per_s: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,23 +148,95 @@ def playback(
     )
 
 
+class OfflineCell:
+    """A cell's memory, groups and tracking, with no I/O."""
+
+    def __init__(
+        self,
+        task: Task,
+        method: str,
+        groups: Mapping[str, tuple[str, ...]],
+        air: Callable[[Sweep], Readings],
+        clock: Callable[[], float],
+    ) -> None:
+        self._task, self._method, self.air = task, method, air
+        self.groups = {
+            name: Tracked(users, None, method != "subarray") for name, users in groups.items()
+        }
+        self.memory, self.tracker = Memory(clock), Tracker()
+        self.memory.meet(task.array, None, task.response)
+
+    def train(self, name: str, reuse: bool = False) -> None:
+        task = informed(replace(self._task, users=self.groups[name].users), self.memory, reuse)
+        outcome = run(plan(self._method, task), self.air)
+        remember(self.memory, task, outcome.users, self.memory.clock(), None)
+        self.tracker.learn(name, task, outcome)
+        if outcome.chosen:
+            self.groups[name] = self.groups[name]._replace(codes=outcome.chosen.codes)
+
+    def update(self) -> int:
+        """Returns how many rounds it took."""
+        known = self.memory.entries(user for group in self.groups.values() for user in group.users)
+        updating = self.tracker.update(self._task, known, self.groups, self.memory.clock())
+        update = run(updating, self.air)
+        self.memory.revise(known, update.entries)
+        for name, codes in update.beams.items():
+            self.groups[name] = self.groups[name]._replace(codes=codes)
+        for name in update.retrain:
+            self.train(name, reuse=True)
+        return len(update.retrain)
+
+
 def track(task: Task, method: str, course: Complexes, air: Air, follow: bool = True) -> Run:
     """Serve a course as a cell does: by tracking, or without `follow` by retraining each time."""
     codes = np.zeros((len(course), task.array.elements), np.int16)
     probes, retrained = np.zeros((2, len(course)))
-    tracker: Tracker | None = None
+    now = 0
+    cell = OfflineCell(task, method, {"": task.users or air.users}, air, lambda: now * _UPDATE_S)
     for now, channels in enumerate(course):
-        air.channels, air.probes, codes[now] = channels, 0, codes[now - 1]
-        update = run(tracker.update(), air) if tracker else None
-        if update is None or update.retrain:
-            outcome, retrained[now] = run(plan(method, task), air), 1
-            tracker = Tracker(task, method, outcome, tracker) if follow else None
-            if outcome.chosen:
-                codes[now] = outcome.chosen.codes
-        elif update.codes is not None:
-            codes[now] = update.codes
+        air.channels, air.probes, retrained[now] = channels, 0, 1
+        if follow and now:
+            retrained[now] = cell.update()
+        else:
+            if not follow:
+                cell.memory.clear()
+            cell.train("")
+        if (beam := cell.groups[""].codes) is not None:
+            codes[now] = beam
         probes[now] = air.probes
     return Run(codes, probes, retrained)
+
+
+def crowd(array: Array, seed: int, **more: object) -> SimSettings:
+    """24 users of the paper's model. Every third walks at 2° a second."""
+    users = [
+        {"id": user, "drift_deg_per_s": 0 if place % 3 else 2 * (-1) ** place}
+        for place, user in enumerate(numbered_users(24))
+    ]
+    shape = {"elements": array.elements, "bits": array.bits}
+    return SimSettings.model_validate({**shape, "users": users, "seed": seed, **more})
+
+
+def score_slots(array: Array, draws: int, seed: int, tick: Tick = lambda: None) -> SlotScore:
+    """Three overlapping groups of ten take 20 ms slots in turn. Each slot is scored as it ends."""
+    gaps, probes, rounds, seconds = [], 0, 0, 0.0
+    for draw in range(draws):
+        air = SceneAir(crowd(array, seed * 100_003 + draw))
+        cell = OfflineCell(Task(array), "auto", SLOT_GROUPS, air, partial(getattr, air, "now"))
+        for name in SLOT_GROUPS:
+            cell.train(name)
+        air.probes = 0
+        for slot, (name, users) in zip(range(_SLOTS), cycle(SLOT_GROUPS.items())):
+            if slot % round(_UPDATE_S / _SLOT_S) == 0:
+                rounds += cell.update()
+            air.now += _SLOT_S
+            channels = air.channels[[air.users.index(user) for user in users]]
+            if (codes := cell.groups[name].codes) is not None:
+                gaps.append(gap_db(array, channels, codes, snr_bound(channels)))
+        probes, seconds = probes + air.probes, seconds + air.now
+        tick()
+    median, tail = np.quantile(gaps, [0.5, 0.9]).tolist()
+    return SlotScore(draws, median, tail, probes / seconds, rounds / seconds)
 
 
 def score_tracking(

@@ -5,6 +5,8 @@ than it did, or a scout reads better, the likely slots race: those that were nex
 beside the serving one. If the winner is far below what training found, only a full round will do.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bscontrol.estimation.samples import MISSING
@@ -12,9 +14,9 @@ from bscontrol.model.slot_gains import SlotGains
 from bscontrol.plans.fixed_codebook.race import race
 from bscontrol.plans.fixed_codebook.round import conclude
 from bscontrol.plans.fixed_codebook.survey import SlotSurvey, codebook_of
-from bscontrol.plans.plan import Outcome, Plan, Task
-from bscontrol.plans.tracking import Update
+from bscontrol.plans.plan import Outcome, Plan, Task, UserOutcome
 from bscontrol.probing.codebook import Indices
+from hw_drivers.array import Codes
 
 _SCOUTS = 2
 _NEXT_BEST, _NEIGHBOURS = 4, 4
@@ -24,6 +26,13 @@ _WORTH_A_SWITCH, _FALLEN_BEHIND = 10 ** (0.3 / 20), 10 ** (-3 / 20)
 _MOST_MISSES = 3  # updates in a row without a report
 _BACK = 2.0  # the amplitude that a left-out user must surely read
 _HOLD_OFF = 16  # updates after training, before a left-out user's return can ask for more
+
+
+class Update(NamedTuple):
+    codes: Codes | None  # a new beam to serve, or None to keep the present one
+    retrain: bool  # only a full round will do
+    users: tuple[UserOutcome, ...]
+    slot: int | None = None  # of the new beam
 
 
 class SlotTracker:

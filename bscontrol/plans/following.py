@@ -1,0 +1,212 @@
+"""The steps of tracking that concern users, whatever their groups: follow them, and look around."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bscontrol.design.objective import snrs, stack_factors
+from bscontrol.estimation.drift import drift
+from bscontrol.estimation.estimate import Estimate, Paths
+from bscontrol.estimation.follow import MOVE_SPREAD, Followed, Trails, noise_of
+from bscontrol.estimation.likelihood import NOISE_LIFT, Noise
+from bscontrol.estimation.plane_waves import energy, split_waves, strongest_wave
+from bscontrol.estimation.samples import MISSING, READ, Samples
+from bscontrol.model.memory import NOWHERE, Direction, Remembered
+from bscontrol.model.receiver import samples_of
+from bscontrol.plans.plan import Plan, Sweep, Task
+from bscontrol.plans.proposals import strongest_path
+from bscontrol.plans.screening import screen
+from bscontrol.plans.watching import variance
+from bscontrol.probing.aiming import aimed_beams
+from hw_drivers.array import Codes
+
+MOST_UNEXPLAINED = 0.02  # of the readings' power
+SURE_STRIDE = 3.0  # standard deviations
+
+_SPARE_PROBES, _MOST_PROBES = 5, 28  # of a refit: beyond its unknowns, and in all
+_CLEAR = 0.078  # the relative deviation of a reading, beyond which a user gets more probes
+_USERS_PER_SHARE = 8  # every so many more users cost the probes again
+_WIDEST_SPREAD = 1.0  # beamwidths
+_UNCLEAR = 0.005  # unexplained, from which a refit is worth as many probes again
+_MOST_DRIFT = 0.2  # of the readings' power; a channel that changed more must be searched for
+_MOST_DRIFT_PROBES = 256
+_WAVES, _WAVES_LEAVE = 3, 0.05  # of a vector's power, if they are to stand for it
+_LOUD = 5.0  # a mean power on four beams that noise gives once in 300,000 looks
+
+
+@dataclass(slots=True, eq=False)
+class Followee:
+    """A member of a tracked group, with what tracking keeps of it between updates."""
+
+    id: str
+    entry: Remembered
+    estimate: Estimate  # the entry's, or one made in this update
+    trained: float = 0.0  # its channel's power when tracking took it over
+    snr: float = 0.0  # the least that it should have on its groups' beams
+    restless: int = 0  # updates that will follow it without waiting for an alarm
+    quiet: int = 0  # updates since it last moved
+    misses: int = 0  # updates in a row without a report
+    tolerance: float = 1.0  # of what a look finds
+    startled: bool = False  # by the last look
+    formless: bool = False  # no phase ramp has been seen to explain its motion
+    unsplit: bool = True  # nobody has tried yet whether its vector is a few paths
+
+    @property
+    def noise(self) -> Noise:
+        return noise_of(self.estimate, self.entry.receiver)
+
+
+def sweep(
+    beams: Codes, entries: dict[str, Remembered], purpose: str, quick: bool = True
+) -> Plan[Samples]:
+    """In pieces that every user reports whole."""
+    users, receivers = tuple(entries), [entry.receiver for entry in entries.values()]
+    size = min([receiver.listed or len(beams) for receiver in receivers])
+    samples = None
+    for start in range(0, len(beams), size):
+        piece = beams if size >= len(beams) else beams[start : start + size]
+        later = samples_of((yield Sweep(piece, users, purpose, quick)), receivers)
+        samples = later if samples is None else samples.join(later)
+    assert samples is not None
+    return samples
+
+
+def entries_of(users: Sequence[Followee]) -> dict[str, Remembered]:
+    return {user.id: user.entry for user in users}
+
+
+def aim(task: Task, users: Sequence[Followee], draw: int) -> tuple[Trails, Codes]:
+    """Their trails, and probes to follow them with: more for a crowd, or for unsteady readings."""
+    for user in users:
+        if user.unsplit and user.estimate.paths is None and task.typical is None:
+            user.estimate, user.unsplit = with_paths(task, user.estimate), False
+            user.formless = user.estimate.paths is None
+    trails = Trails(task.array, [user.estimate for user in users], task.response)
+    formless = [user for user in users if user.formless]
+    if len(formless) == len(users):
+        return trails, _drift_probes(task, formless, draw)
+    unsteady = max(
+        variance(user.snr, user.noise) * (user.snr + user.noise.pedestal) / (user.snr + 1e-9) ** 2
+        for user in users
+    )
+    more = max(math.sqrt(unsteady) / _CLEAR, 1 + (len(users) - 3) / _USERS_PER_SHARE, 1.0)
+    count = round(min(trails.unknowns + _SPARE_PROBES, _MOST_PROBES) * min(more, 3.0))
+    beams = trails.probes(count)
+    return trails, np.vstack([beams, _drift_probes(task, formless, draw)]) if formless else beams
+
+
+def refit(
+    task: Task, users: Sequence[Followee], trails: Trails, beams: Codes, seen: Samples, now: float
+) -> Plan[list[Followed]]:
+    """From their samples of `beams`. Where a ramp does not explain those, more probes may."""
+    weights = task.array.weights(beams)
+    spreads = [spread_of(user.entry, now) for user in users]
+    found = trails.follow(weights, seen, spreads)
+    pairs = zip(users, found, strict=True)
+    if unclear := [user for user, fit in pairs if not user.formless and fit.unexplained > _UNCLEAR]:
+        pathless = [user for user in unclear if user.estimate.paths is None]
+        for user in pathless:
+            user.formless = True
+        more = _drift_probes(task, pathless, 0) if pathless else trails.probes(len(beams), 1)
+        seen = seen.join((yield from sweep(more, entries_of(users), "follow", not pathless)))
+        weights = np.vstack([weights, task.array.weights(more)])
+        found = trails.follow(weights, seen, spreads)
+    for row, (user, fit) in enumerate(zip(users, found, strict=True)):
+        if not user.formless:
+            continue
+        if fit.unexplained_before > MOST_UNEXPLAINED and fit.unexplained < MOST_UNEXPLAINED / 8:
+            user.formless = task.typical is not None
+            continue
+        readings = seen.amplitudes[row], seen.kinds[row]
+        estimate, missed = drift(fit.estimate, weights, *readings, user.noise, task.typical)
+        if missed < _MOST_DRIFT:
+            stride = math.inf if fit.unexplained_before > 0 else 0.0
+            move = _change(user.estimate, estimate)
+            found[row] = Followed(estimate, 0.0, fit.unexplained_before, stride, move)
+    return found
+
+
+def moved(task: Task, entry: Remembered, fit: Followed, now: float) -> Remembered:
+    speed = entry.speed
+    if now > entry.seen_at:
+        latest = fit.move / (now - entry.seen_at)
+        speed = round((latest + (speed or latest)) / 2, 3)
+    direction = direction_of(task, fit.estimate, entry.direction)
+    return entry._replace(estimate=fit.estimate, seen_at=now, direction=direction, speed=speed)
+
+
+def spread_of(entry: Remembered, now: float) -> float:
+    """How far a user may have moved by now, in beamwidths."""
+    return min(max((entry.speed or 0.0) * (now - entry.seen_at), MOVE_SPREAD), _WIDEST_SPREAD)
+
+
+def with_paths(task: Task, estimate: Estimate) -> Estimate:
+    """A vector that is nearly a few plane waves gets them as its paths, which can move apart."""
+    array = task.array
+    if len(estimate.factor) > 1 or array.elements < 8 * _WAVES:
+        return estimate
+    waves = split_waves(array, estimate.factor[0], task.response, _WAVES)
+    if not energy(waves.rest) < _WAVES_LEAVE * estimate.power:
+        return estimate
+    units = array.steering(*waves.directions.T)
+    units = units if task.response is None else units * task.response.conj()
+    gains = np.vecdot(units, waves.parts) / energy(units)
+    table = np.column_stack([gains.real, gains.imag, waves.directions])
+    return estimate._replace(paths=Paths(table))
+
+
+def direction_of(task: Task, estimate: Estimate, before: Direction) -> Direction:
+    """Only a user who had a direction gets a new one."""
+    if before[0] is None or not task.true_angles:
+        return NOWHERE
+    if estimate.paths is not None:
+        return strongest_path(task.array, estimate.paths)
+    seen = np.ones(task.array.elements, complex) if task.response is None else task.response.conj()
+    place, part = strongest_wave(task.array, estimate.factor[0], seen)
+    gain = math.sqrt(energy(part) / energy(seen))
+    return strongest_path(task.array, Paths(np.array([[gain, 0.0, *place]])))
+
+
+def startled(task: Task, users: Sequence[Followee], scouts: Codes, seen: Samples) -> list[bool]:
+    """Whether each user's readings of random beams show a strong path that is not known."""
+    channels = stack_factors([user.estimate.factor for user in users])
+    pedestal, noise, scatter = np.array([user.noise for user in users]).T[:, :, None]
+    powers = snrs(task.array, channels, scouts).T + pedestal + NOISE_LIFT * noise
+    surplus = (seen.amplitudes - np.sqrt(powers)) * (seen.kinds == READ)
+    errors = np.mean(surplus**2 - 8 * scatter * np.maximum(powers, seen.amplitudes**2), axis=1)
+    return [
+        error > user.tolerance * (0.5 * user.estimate.power / task.array.elements + 4 * own)
+        for user, error, own in zip(users, errors.tolist(), noise[:, 0].tolist(), strict=True)
+    ]
+
+
+def are_back(task: Task, entries: Sequence[Remembered], seen: Samples) -> list[bool]:
+    """Whether each user would no longer be left out for the reason that it was."""
+    verdicts, doubtful = screen(task.array, seen)
+    loud = np.mean(seen.amplitudes[:, :4] ** 2, axis=1) > _LOUD
+    return [
+        bool((seen.kinds[row] != MISSING).any())
+        if entry.status == "silent"
+        else row not in verdicts and (bool(loud[row]) or row not in doubtful)
+        for row, entry in enumerate(entries)
+    ]
+
+
+def _drift_probes(task: Task, users: Sequence[Followee], draw: int) -> Codes:
+    array = task.array
+    parts = (
+        user.estimate.factor * math.sqrt(array.elements / (user.estimate.power + 1e-30) / 4)
+        for user in users
+    )
+    return aimed_beams(array, parts, len(users), min(2 * array.elements, _MOST_DRIFT_PROBES), draw)
+
+
+def _change(old: Estimate, new: Estimate) -> float:
+    """The move, in beamwidths, that would change a plane wave as much."""
+    alike, first, second = (
+        float(energy((a.factor @ b.factor.conj().T).ravel()))
+        for a, b in ((old, new), (old, old), (new, new))
+    )
+    return math.sqrt(3 * max(1 - alike / (math.sqrt(first * second) + 1e-60), 0.0)) / math.pi
