@@ -210,6 +210,7 @@ class Cell:
                 if index:
                     await asyncio.sleep(0)
                 await recall.provide_beam(self._trainer, name)
+                self.radio.keep_resident()
 
     def group(self, name: str) -> models.Group:
         group, trained = self.roster.group(name), self.roster.beam(name)

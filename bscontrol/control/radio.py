@@ -280,6 +280,11 @@ class Radio:
             if self._astray and not self._lock.locked():  # or whoever has the turn sees to it
                 self._needs_keeper.set()
 
+    def keep_resident(self) -> None:
+        """A group has got a beam outside a turn."""
+        if self._steering and not self._astray and self._steering.absent():
+            self._needs_keeper.set()
+
     def group_changed(self, name: str) -> None:
         """Work in the background was for the serving group as it used to be."""
         if self._beam is None or self._beam.group != name:

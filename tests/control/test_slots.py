@@ -55,6 +55,16 @@ async def test_activate_is_one_selection_after_other_rounds_and_after_a_restart(
         assert not lab.board.writes_on_air
 
 
+async def test_a_beam_designed_from_memory_is_stored_before_it_is_asked_for(tmp_path):
+    async with rig(tmp_path, slots=64) as lab:
+        await lab.cell.train(EVERYONE)
+        lab.board.commands.clear()
+        await lab.cell.put_group("g", models.GroupRequest(users=["a", "c"]))
+        await lab.board.until(lambda: lab.board.commands == ["store"])
+        await lab.cell.activate("g")
+        assert lab.board.commands == ["store", "apply"]
+
+
 @pytest.mark.parametrize(
     ("settings", "share"),
     [({"slots": 256}, 0.1), ({"slots": 64}, 0.6), ({"slots": 64, "max_beams": 4}, 0.6)],
