@@ -13,18 +13,23 @@ from typing import NamedTuple
 
 from bscontrol.control import documents, slot_documents
 from bscontrol.control.errors import InvalidRequestError
-from bscontrol.model.memory import Memory
+from bscontrol.control.trainer import Trainer
+from bscontrol.model.slot_gains import SlotGains
 from bscontrol.models import CandidateGroup, CandidateUser, GroupDesign, LeftOut
+from bscontrol.plans.fixed_codebook.sharing import share_out_fixed
 from bscontrol.plans.sharing import Member, share_out
-from hw_drivers.array import Array
+from hw_drivers.array import Array, Codes
 
-_LONGEST_S = 5.0  # no group of a call is begun after this much work
+_LONGEST_S = 5.0  # no group of a call is begun after this long
 _UNKNOWN = "its channel is not known: run a round that names it"
 
 
 class _Knowledge(NamedTuple):
     array: Array | None
+    fixed: Codes | None  # a board's only beams. Its users have `gains`, and not `members`
+    offsets_db: Mapping[str, float]
     members: dict[str, Member]
+    gains: dict[str, SlotGains]
     absent: dict[str, LeftOut]
     age_ms: dict[str, float]
 
@@ -36,33 +41,35 @@ class Candidates:
     def close(self) -> None:
         self._thread.shutdown(wait=False)
 
-    async def design(
-        self, groups: Sequence[CandidateGroup], memory: Memory, offsets_db: Mapping[str, float]
-    ) -> list[GroupDesign]:
-        known = _recall({user for group in groups for user in group.users}, memory, offsets_db)
+    async def design(self, groups: Sequence[CandidateGroup], trainer: Trainer) -> list[GroupDesign]:
+        known = _recall({user for group in groups for user in group.users}, trainer)
         return await asyncio.wrap_future(self._thread.submit(_design_all, groups, known))
 
 
-def _recall(users: set[str], memory: Memory, offsets_db: Mapping[str, float]) -> _Knowledge:
-    known = _Knowledge(memory.array, {}, {}, {})
+def _recall(users: set[str], trainer: Trainer) -> _Knowledge:
+    memory, fixed = trainer.memory(), trainer.radio.fixed
+    offsets_db = trainer.roster.offsets_db(list(users))
+    known = _Knowledge(memory.array, fixed, offsets_db, {}, {}, {}, {})
     for user in users:
         entry = memory.get(user)
-        if entry is None:
+        if entry and fixed is None and entry.believed:
+            known.members[user] = Member(user, entry.believed, offsets_db.get(user, 0.0))
+        elif entry and fixed is not None and entry.believed_gains:
+            known.gains[user] = entry.believed_gains
+        elif entry and entry.status != "served":
+            known.absent[user] = LeftOut(id=user, status=entry.status, reason=entry.reason or "")
+        else:
             known.absent[user] = LeftOut(id=user, status="unknown", reason=_UNKNOWN)
             continue
         known.age_ms[user] = memory.age_ms(entry)
-        if estimate := entry.believed:
-            known.members[user] = Member(user, estimate, offsets_db.get(user, 0.0))
-        else:
-            known.absent[user] = LeftOut(id=user, status=entry.status, reason=entry.reason or "")
     return known
 
 
 def _design_all(groups: Sequence[CandidateGroup], known: _Knowledge) -> list[GroupDesign]:
     designs: list[GroupDesign] = []
-    started = time.thread_time()
+    started = time.monotonic()
     for group in groups:
-        if designs and time.thread_time() - started > _LONGEST_S:
+        if designs and time.monotonic() - started > _LONGEST_S:
             raise InvalidRequestError(
                 f"groups: the first {len(designs)} of {len(groups)} took {_LONGEST_S:g} s, "
                 "which is the limit; send fewer at once"
@@ -76,8 +83,13 @@ def _design(group: CandidateGroup, known: _Knowledge) -> GroupDesign:
     figures: dict[str, tuple[float, float]] = {}
     slots = []
     if known.array is not None:
-        members = [known.members[user] for user in group.users if user not in absent]
-        sharing = share_out(known.array, members, group.target_snr_db, group.max_slots)
+        present = [user for user in group.users if user not in absent]
+        goal = group.target_snr_db, group.max_slots
+        if known.fixed is None:
+            sharing = share_out(known.array, [known.members[user] for user in present], *goal)
+        else:
+            gains = {user: known.gains[user] for user in present}
+            sharing = share_out_fixed(known.fixed, gains, known.offsets_db, *goal)
         slots = slot_documents.slots(known.array, sharing)
         absent |= slot_documents.left_out(sharing)
         for slot in sharing.slots:

@@ -135,11 +135,8 @@ class Cell:
         return self._trainer.memory()
 
     async def design(self, request: models.CellDesignRequest) -> list[models.GroupDesign]:
-        if self.radio.link.writable is False:
-            raise ConflictError("the board has only fixed beams; run a round to choose among them")
         await self._context.kernels.wait()
-        offsets_db = self.roster.offsets_db([u for group in request.groups for u in group.users])
-        return await self._candidates.design(request.groups, self.memory, offsets_db)
+        return await self._candidates.design(request.groups, self._trainer)
 
     async def forget(self) -> None:
         await self._trainer.forget()

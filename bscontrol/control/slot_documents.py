@@ -8,7 +8,11 @@ from hw_drivers.array import Array
 
 def slots(array: Array, sharing: Sharing) -> list[Slot]:
     return [
-        Slot(users=slot.users, beam=beam(array, slot.codes), min_snr_db=round(slot.min_snr_db, 2))
+        Slot(
+            users=slot.users,
+            beam=beam(array, slot.codes, slot.slot),
+            min_snr_db=round(slot.min_snr_db, 2),
+        )
         for slot in sharing.slots
     ]
 

@@ -19,6 +19,8 @@ from bscontrol.estimation.estimate import Estimate
 from bscontrol.plans.proposals import decibels
 from hw_drivers.array import Array, Codes, Complexes
 
+NO_ROOM = "the slots are full: raise max_slots, or lower the target"
+
 
 class Member(NamedTuple):
     id: str
@@ -34,6 +36,7 @@ class Share(NamedTuple):
     min_snr_db: float  # less the offsets
     snr_db: list[float]
     cost_db: list[float]  # NaN for a lone user
+    slot: int | None = None  # of its beam, in a fixed codebook
 
 
 class Sharing(NamedTuple):
@@ -111,11 +114,14 @@ def _decibels(array: Array, channels: Complexes, codes: Codes) -> list[float]:
 
 def _in_words(why: Reason, array: Array, member: Member, target_snr_db: float) -> str:
     if why == "no_room":
-        return "the slots are full: raise max_slots, or lower the target"
+        return NO_ROOM
     alone = member.estimate.factor[None]
     (best,) = _decibels(array, alone, design_maxmin(array, alone))
+    return too_weak(best, target_snr_db + member.offset_db, margin_db(member.estimate))
+
+
+def too_weak(best_db: float, need_db: float, in_hand_db: float) -> str:
     return (
-        f"a beam of its own gives it {best:.1f} dB, and it needs "
-        f"{target_snr_db + member.offset_db:.1f} dB with {margin_db(member.estimate):.1f} dB "
-        "in hand for the error of its estimate"
+        f"a beam of its own gives it {best_db:.1f} dB, and it needs {need_db:.1f} dB with "
+        f"{in_hand_db:.1f} dB in hand for the error of its estimate"
     )

@@ -5,6 +5,7 @@ import pytest
 
 from bscontrol import models
 from bscontrol.client import Client
+from hw_drivers.sim.codebook import fan
 from hw_drivers.sim.scene import Scene
 from hw_drivers.sim.settings import SimSettings
 from tests.processes import cell_table, service
@@ -97,6 +98,31 @@ def test_bad_candidates_are_refused(http, groups, cause):
     refusal = http.post("/v1/cells/lab/design", json={"groups": groups})
     assert refusal.status_code == 422
     assert cause in refusal.json()["detail"]
+
+
+def test_on_a_fixed_codebook_the_slots_are_the_boards_own_beams(tmp_path):
+    board = {"users": 8, "elements": 16, "slots": 16, "writable": False, "snr_db": 24.0}
+    scene = Scene(SimSettings(**board))
+    true_db = 20 * np.log10(
+        np.abs(scene.channels().conj() @ scene.array.weights(fan(scene.array, 16)).T)
+    )
+    config = cell_table("lab", driver="sim", **board)
+    with service(tmp_path, config) as running, Client(running.url) as client:
+        cell = client.cell()
+        cell.train(scene.users)
+        (split,) = cell.design(scene.users, target_snr_db=25).groups
+        (whole,) = cell.design(scene.users[:3]).groups
+        beam = split.slots[0].beam
+        assert running.http.put("/v1/cells/lab/beam", json=beam.model_dump()).is_success
+        assert cell.beam().slot == beam.slot
+    placed = {user: slot.beam.slot for slot in split.slots for user in slot.users}
+    for user, row in zip(scene.users, true_db, strict=True):
+        assert row[placed[user]] > 24 if user in placed else row.max() < 27
+    assert 1 < len(split.slots) < len(placed)
+    best = true_db[:3].min(axis=0).max()
+    assert whole.slots[0].min_snr_db == pytest.approx(best, abs=2)
+    costs = [np.delete(true_db[:3], k, axis=0).min(axis=0).max() - best for k in range(3)]
+    assert [user.cost_db for user in whole.users] == pytest.approx(costs, abs=2)
 
 
 def test_given_data_are_split_only_if_there_is_a_target(http):

@@ -11,6 +11,7 @@ CONFIG = "".join(
     [
         *(cell_table(name, driver="sim", users=6) for name in ("turns", "changed", "lines")),
         cell_table("crowd", driver="sim", users=24),
+        cell_table("fixed", driver="sim", users=1, elements=16, slots=16, writable=False),
         cell_table("irregular", driver="sim", elements=16, irregular=True),
     ]
 )
@@ -84,6 +85,16 @@ def test_the_headline_rides_out_a_stray_reading_but_starts_anew_at_a_round(visit
         }"""
     )
     assert shown == [20, 20, 20, 20, 20, 27, 27]
+
+
+def test_a_fixed_beam_with_no_codes_shows_its_slot_and_its_snr(visit, running):
+    done = running.http.post("/v1/cells/fixed/rounds").json()
+    tab = visit(running.url, "/#cell=fixed").live()
+    expect(tab["#polar-scale"]).to_contain_text(f"fixed beam {done['beam']['slot']},")
+    expect(tab["#weakest"]).to_have_text(figure(done["min_snr_db"]))
+    expect(tab["#heat"]).to_be_visible()
+    running.http.put("/v1/cells/fixed/beam", json={"slot": done["beam"]["slot"] ^ 1})
+    expect(tab["#weakest-note"]).to_have_text("not measured")
 
 
 def test_withheld_angles_are_not_drawn(visit, running):
