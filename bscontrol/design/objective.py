@@ -13,14 +13,15 @@ from hw_drivers.array import Array, Codes, Complexes, Floats
 
 def snrs(array: Array, channels: Complexes, codes: Codes) -> Floats:
     """Each user's linear SNR: (K,) on one beam (N,), or (C, K) on several (C, N)."""
-    factors = as_factors(channels, array.elements)
-    heard = array.weights(codes).conj() @ factors.reshape(-1, array.elements).T
-    powers = (heard.real**2 + heard.imag**2).reshape(*heard.shape[:-1], *factors.shape[:2])
-    return np.asarray(powers.sum(axis=-1))
+    weights = array.weights(codes)
+    heard = np.vecdot(weights[..., None, None, :], as_factors(channels, array.elements))
+    return np.asarray(np.vecdot(heard, heard).real)
 
 
 def stack_factors(factors: Sequence[Complexes]) -> Complexes:
     """One or more users, each a channel (N,) or a factor (rₖ, N), padded to (K, r, N)."""
+    if len({factor.shape for factor in factors}) == 1:
+        return np.array(factors, np.complex128).reshape(len(factors), -1, factors[0].shape[-1])
     users = [np.atleast_2d(factor) for factor in factors]
     stacked = np.zeros((len(users), max(map(len, users)), users[0].shape[1]), np.complex128)
     for place, rows in zip(stacked, users, strict=True):

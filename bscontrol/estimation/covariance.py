@@ -28,7 +28,7 @@ _USERS_AT_ONCE = 64  # bounds the memory
 _MODEL_ERROR = 0.02  # of the mean power: what no factor of this rank is asked to explain
 _HELD_OUT = 0.2  # of the probes, when there is no earlier estimate to test
 _ONE_VECTOR = 1.5  # times the expected noise is the most that a vector may leave
-_MISPREDICTION = 0.16  # the error, for each share of the power mispredicted and root of the rank
+_MISPREDICTION = 0.125  # the error, for each share of the power that is mispredicted, at rank 1
 
 
 def estimate_covariance(
@@ -74,10 +74,11 @@ class _Fit:
         descent = self._descent
         factors, mispredicted = self._start(start)
         self._descend(factors, self._lenient)
+        self._widen_prior(factors)
         factors = _principal(factors)
         powers = energy(factors) + 1e-30
         shares = powers / powers.sum(axis=1, keepdims=True)
-        errors = _MISPREDICTION * mispredicted * energy(shares) ** -0.5
+        errors = _MISPREDICTION * mispredicted * energy(shares) ** -0.75
         noises = descent.measure(self._lenient, np.zeros(len(factors)))
 
         vectors = (factors[:, :1] / np.sqrt(shares[:, :1, None])).astype(np.complex64)
@@ -119,6 +120,15 @@ class _Fit:
     def _descend(self, factors: Complexes, noises: Floats, probes: int | None = None) -> None:
         # Half of the prior's power: on held-out readings, a fit that is shrunk predicts better.
         self._descent.run(factors, 0.5 * self._variances / factors.shape[1], noises, probes)
+
+    def _widen_prior(self, factors: Complexes) -> None:
+        """A user who is not where the prior expects would have its readings taken for strays."""
+        noises = self._descent.measure(self._lenient, np.zeros(len(factors)))
+        lacking = noises[:, 1] - 2 * self._lenient[:, 1]
+        if (lacking > 0).any():
+            self._variances += 4 * np.maximum(lacking, 0)[:, None]
+            self._descend(factors, np.maximum(self._lenient, noises * [0, 0.25, 0]))
+            self._descend(factors, self._lenient)
 
     def _fit_vectors(self, vectors: Complexes) -> tuple[Floats, Floats]:
         """Returns the noises that they leave, and their relative errors."""

@@ -88,9 +88,9 @@ class Descent:
         # A receiver's scatter is known only roughly, and on an aimed probe it outweighs all else.
         allowed = (noise / 2 + 1.5 * scatter * expected**2) * read
         count = np.maximum(tested.sum(axis=1), 1e-9)
-        # What noise could do by chance is not held against a factor.
+        # Less than noise could give by chance cannot be told.
         chance = np.sqrt(2 * (allowed**2 * tested).sum(axis=1))
-        excess = np.maximum(((errors**2 - allowed) * tested).sum(axis=1) - 0.5 * chance, 0) / count
+        excess = np.maximum(((errors**2 - allowed) * tested).sum(axis=1), 0.25 * chance) / count
         mean_power = energy(factors).sum(axis=1) / factors.shape[2] + 1e-30
         return np.where(tested.sum(axis=1) >= _FEWEST_TESTS, 2 * excess / mean_power, np.inf)
 

@@ -29,22 +29,23 @@ def learn_receivers(
     probes: Probes, sweeps: Sequence[Readings], known: Sequence[ReceiverModel] = ()
 ) -> list[ReceiverModel]:
     """From all of the same users' sweeps of `probes`. What repeats showed of the `known` stays."""
-    first = sweeps[0]
-    rssi = np.concatenate([sweep.rssi_dbm for sweep in sweeps], axis=1, dtype=np.float64)
-    floored = np.concatenate([sweep.floored for sweep in sweeps], axis=1, dtype=np.bool_)
+    first, later = sweeps[0], sweeps[1:]
+    rssi, floored = first.rssi_dbm, first.floored
+    if later:
+        rssi = np.hstack([sweep.rssi_dbm for sweep in sweeps])
+        floored = np.hstack([sweep.floored for sweep in sweeps])
     # No beam has more than N times the gain of a random one, but a steered one alone can stand
     # out of other steered ones by any amount.
     stray_db = 10 * math.log10(10 * probes.array.elements) if probes.broad >= 8 else math.inf
-    table = np.full((len(rssi), 9), np.nan)
-    if known:
-        table[:, 2:5] = [(r.floor_dbm, r.ceiling_dbm, r.sensitivity_dbm) for r in known]
+    table = np.zeros((len(rssi), 9))
+    table[:, 2:5] = [(r.floor_dbm, r.ceiling_dbm, r.sensitivity_dbm) for r in known] or -np.inf
     # A small or 1-bit array has so few levels that many beams tie for the highest.
     fine = probes.array.elements >= 8 and probes.array.bits > 1
     runs = runs_of(first.rssi_dbm.shape[1], first.coherent_beams)
     # A report with more readings than a list shows that it was only the strong beams.
-    later = [sweep.rssi_dbm for sweep in sweeps[1:] if sweep.coherent_beams is None]
-    table[:, 7] = np.max([(each == each).sum(axis=1) for each in later], axis=0) if later else 0
-    rssi, floored = np.ascontiguousarray(rssi), np.ascontiguousarray(floored)
+    if whole := [sweep.rssi_dbm for sweep in later if sweep.coherent_beams is None]:
+        table[:, 7] = np.max([(each == each).sum(axis=1) for each in whole], axis=0)
+    rssi, floored = rssi.astype(np.float64, "C"), floored.astype(np.bool_, "C")
     _learn(
         rssi,
         floored,

@@ -37,16 +37,16 @@ class ReceiverModel(NamedTuple):
 
 def samples_of(readings: Readings, receivers: Sequence[ReceiverModel]) -> Samples:
     shape = users, probes = readings.rssi_dbm.shape
-    given = [each for each in (readings.floored, readings.iq, readings.capped) if each is not None]
-    if any(each.shape != shape for each in given) or not (
-        len(readings.noise_dbm) == len(receivers) == users
-    ):
+    shapes = {
+        each.shape for each in (readings.floored, readings.iq, readings.capped) if each is not None
+    }
+    if shapes != {shape} or not len(readings.noise_dbm) == len(receivers) == users:
         raise ValueError(f"{shape} readings need as many flags, and {users} noise levels")
-    table = np.array(receivers, np.float64).reshape(users, len(ReceiverModel._fields))
+    table, noises = _tables(tuple(receivers))
     samples = Samples(
         np.empty(shape),
         np.empty(shape, np.int8),
-        table[:, :3].copy(),
+        noises,
         runs_of(probes, readings.coherent_beams),
         None if readings.iq is None else _phases(readings.iq),
     )
@@ -61,6 +61,13 @@ def samples_of(readings: Readings, receivers: Sequence[ReceiverModel]) -> Sample
         samples.kinds,
     )
     return samples
+
+
+@lru_cache(maxsize=16)
+def _tables(receivers: tuple[ReceiverModel, ...]) -> tuple[Floats, Floats]:
+    """All of their fields, and their noises. Shared between sweeps: do not write to them."""
+    table = np.array(receivers, np.float64).reshape(len(receivers), len(ReceiverModel._fields))
+    return table, table[:, :3].copy()
 
 
 @lru_cache(maxsize=256)

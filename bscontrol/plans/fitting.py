@@ -18,8 +18,10 @@ ESTIMATORS: dict[str, Estimator] = {"multipath": estimate_paths, "blind": estima
 
 _TOLERATED_ERROR = 0.036  # of a channel's power
 _WORTH_A_SWEEP = 0.009  # the least fall in error that N more probes should bring
+_SPREAD = 0.55
 _CHANCE = 10.0  # over the root of the probes: how far a noise may seem over the receiver's own
 _MISFIT = 0.03  # of a channel's power
+_MANY_PATHS = 5
 _AMPLE = 4  # probes for each element
 ROUGH = 0.25  # an error from which an estimate is little to go on
 
@@ -54,10 +56,10 @@ def adopt(task: Task, user: User, known: Known) -> None:
 def doubt(survey: Survey, user: User) -> float:
     """A user's relative error over what is tolerated, which is more as each probe buys less."""
     spent = (survey.probed - user.since) / survey.task.array.elements
-    # A free vector's error is spread over all directions, and so does less harm than a path's.
+    # What paths miss, like a free vector's error, is spread over all directions and does less harm.
     is_vector = user.estimate.paths is None and len(user.estimate.factor) == 1
-    tolerated = max(_TOLERATED_ERROR * (1 + is_vector), _WORTH_A_SWEEP * spent)
-    return (user.estimate.error + user.misfit) / tolerated
+    harm = user.estimate.error * (_SPREAD if is_vector else 1) + user.misfit * _SPREAD
+    return harm / max(_TOLERATED_ERROR, _WORTH_A_SWEEP * spent * (_SPREAD if is_vector else 1))
 
 
 def geometry_fits(users: Sequence[User]) -> bool:
@@ -65,6 +67,8 @@ def geometry_fits(users: Sequence[User]) -> bool:
 
     A user of high rank tells nothing, since it has no one direction on any array.
     """
+    if all(user.direction is not None for user in users):
+        return True
     clear = [user for user in users if user.misfit or user.estimate.error < ROUGH]
     against = sum(user.direction is None and len(user.estimate.factor) == 1 for user in clear)
     return against <= sum(user.direction is not None for user in clear)
@@ -92,7 +96,7 @@ def _believe(survey: Survey, user: User, name: str, estimate: Estimate) -> None:
         lacking = 0.0
     user.direction = paths
     # Enough paths can mimic any channel, so a good fit alone does not bear them out.
-    if lacking or len(paths.table) >= 4:
+    if lacking or len(paths.table) >= _MANY_PATHS:
         user.direction = paths if _dominant_path(survey.task, estimate, lacking) else None
     if user.direction is None:
         user.misfit = 1.0

@@ -29,8 +29,8 @@ def known_after(played):
 
 @pytest.mark.parametrize(
     "receiver",
-    [Receiver(), Receiver(samples=64), Receiver(best_beams=2), Receiver(scatter_db=3)],
-    ids=["plain", "averaging", "best two", "scatter"],
+    [Receiver(), Receiver(samples=64), Receiver(best_beams=4), Receiver(scatter_db=3)],
+    ids=["plain", "averaging", "best four", "scatter"],
 )
 @pytest.mark.parametrize("users", [USERS, None])
 def test_known_users_cost_a_few_probes(receiver, users):
