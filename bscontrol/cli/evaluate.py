@@ -10,6 +10,7 @@ import typer
 
 from bscontrol.cli.evaluate_calibration import calibration
 from bscontrol.cli.evaluate_doctor import doctor
+from bscontrol.cli.evaluate_memory import memory
 from bscontrol.cli.evaluate_slots import slots
 from bscontrol.cli.evaluate_tracking import tracking
 from bscontrol.cli.file_options import (
@@ -36,6 +37,7 @@ _REAL_DRAWS = 100  # their rounds are several times longer
 
 evaluate = typer.Typer()
 evaluate.command()(tracking)
+evaluate.command()(memory)
 evaluate.command()(calibration)
 evaluate.command()(slots)
 evaluate.command()(doctor)

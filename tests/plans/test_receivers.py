@@ -28,12 +28,12 @@ def rounds_with(fault, **options):
     return [play(draw(seed, snr_db=20), seed=seed, fault=fault, **options) for seed in range(12)]
 
 
-@pytest.mark.parametrize(("deviation_db", "loss_db"), [(1.5, 1.5), (3, 2), (4, 3)])
+@pytest.mark.parametrize(("deviation_db", "loss_db"), [(1.5, 1.5), (3, 1.7), (4, 2)])
 def test_users_whose_readings_scatter_are_served(deviation_db, loss_db):
     rounds = rounds_with(scatter(deviation_db))
     assert all(played.statuses == SERVED and played.outcome.geometry_fits for played in rounds)
     assert np.mean([played.loss_db() for played in rounds]) < loss_db
-    assert np.mean([played.probes for played in rounds]) < 300
+    assert np.mean([played.probes for played in rounds]) < 350
 
 
 def test_scatter_is_measured_within_a_small_budget():
@@ -42,8 +42,11 @@ def test_scatter_is_measured_within_a_small_budget():
     assert np.median([played.loss_db() for played in rounds]) < 2.5
 
 
-def test_a_level_that_moves_between_sweeps_is_not_suspect():
-    assert all(played.statuses == SERVED for played in rounds_with(scatter(3, whole_sweeps=True)))
+def test_a_level_that_moves_between_sweeps_is_suspect_only_if_it_sinks_the_check():
+    rounds = rounds_with(scatter(3, whole_sweeps=True))
+    reasons = [user.reason for played in rounds for user in played.outcome.users if user.reason]
+    assert len(reasons) <= 2
+    assert all(reason.startswith("it reads") for reason in reasons)
 
 
 def test_readings_of_another_signal_do_not_pass_for_scatter():

@@ -7,6 +7,7 @@ import pytest
 
 from bscontrol.design.maxmin import design_maxmin
 from bscontrol.lab.quality.air import Air, SceneAir
+from bscontrol.lab.quality.memory import CASES, score_memory
 from bscontrol.model.array import ArrayModel
 from bscontrol.model.user import Known
 from bscontrol.plans.array_learning import after_round
@@ -182,3 +183,10 @@ def test_a_deadline_too_short_for_a_search_does_for_known_users():
     assert play(at_angles(ANGLES), known=known, **task).loss_db() < 1.3
     with pytest.raises(TaskError, match="no longer holds"):
         play(at_angles([0.0, 10.0, 20.0]), known=known, **task)
+
+
+@pytest.mark.parametrize("case", CASES[:3], ids=lambda case: case.name)
+def test_the_targets_of_reuse(case):
+    got = score_memory(case, 60, seed=2)
+    assert got.gap_db <= case.target.gap_db
+    assert got.probes <= case.target.probes
