@@ -95,7 +95,7 @@ class Descent:
         return np.where(tested.sum(axis=1) >= _FEWEST_TESTS, 2 * excess / mean_power, np.inf)
 
 
-def _times(rows: Complexes, matrix: Signals) -> Signals:
+def _times(rows: Complexes | Signals, matrix: Signals) -> Signals:
     """One product for all users, which NumPy would otherwise take one by one."""
     return np.asarray(rows.reshape(-1, len(matrix)) @ matrix, np.complex64).reshape(
         *rows.shape[:2], -1

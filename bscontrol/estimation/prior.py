@@ -60,7 +60,7 @@ def _spectra(array: Array, gains: Floats, powers: Floats, present: Flags) -> Flo
 
 
 @lru_cache(maxsize=4)
-def _eigenvectors(typical: bytes, elements: int) -> tuple[Complexes, Flags, Floats]:
+def _eigenvectors(typical: bytes, elements: int) -> tuple[Complexes, Floats]:
     _, sizes, basis = np.linalg.svd(np.frombuffer(typical, np.complex128).reshape(-1, elements))
     powers = np.pad(sizes**2, (0, elements - len(sizes)))
     return basis, powers + powers.mean() / len(sizes)  # the fewer users, the more may be missing

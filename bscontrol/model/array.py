@@ -112,7 +112,7 @@ def _plane_waves(
     lively = energy(response) ** 2 / energy(response**2)
     count = min(waves, max(int(lively / 8), 1))
     rests = np.array([split_waves(array, each, response, count).rest for each in channels])
-    return channels - rests + 1e-12, energy(rests)
+    return np.asarray(channels - rests + 1e-12, np.complex128), energy(rests)
 
 
 def _unsteered(array: Array, response: Complexes, expected: Complexes) -> tuple[Complexes, bool]:

@@ -56,10 +56,11 @@ def adopt(task: Task, user: User, known: Known) -> None:
 def doubt(survey: Survey, user: User) -> float:
     """A user's relative error over what is tolerated, which is more as each probe buys less."""
     spent = (survey.probed - user.since) / survey.task.array.elements
-    # What paths miss, like a free vector's error, is spread over all directions and does less harm.
-    is_vector = user.estimate.paths is None and len(user.estimate.factor) == 1
-    harm = user.estimate.error * (_SPREAD if is_vector else 1) + user.misfit * _SPREAD
-    return harm / max(_TOLERATED_ERROR, _WORTH_A_SWEEP * spent * (_SPREAD if is_vector else 1))
+    # What paths miss is spread over all directions, and so does less harm than their own error.
+    # So is the doubt that a learnt prior leaves, of directions in which it has seen no user.
+    share = 1 if survey.task.typical is None else _SPREAD
+    harm = user.estimate.error * share + user.misfit * _SPREAD
+    return harm / max(_TOLERATED_ERROR, _WORTH_A_SWEEP * spent * share)
 
 
 def geometry_fits(users: Sequence[User]) -> bool:
