@@ -112,5 +112,16 @@ def tracking(
                 for row in recoveries
             ],
         )
+    if not rays:
+        with progress("Groups in slots", draws) as tick:
+            slots = lab.score_slots(array, draws, seed, tick)
+        report.records("tracking_slots", [slots])
+        figures = slots.median_gap_db, slots.gap_db_at_90, slots.probes_per_s, slots.rounds_per_s
+        report.table(
+            "tracking_slots",
+            "Three groups of ten in 20 ms slots, a third of 24 users walking: dB below the bound",
+            ("Median", "90th percentile", "Probes a second", "Rounds a second"),
+            [tuple(map(format, figures, (".2f", ".2f", ".0f", ".2f")))],
+        )
     report.plot("tracking", plot_tracking, [moments for _, moments, _ in results])
     report.finish()

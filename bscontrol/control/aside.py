@@ -18,6 +18,7 @@ from bscontrol.control.radio import PreemptedError, Radio
 from bscontrol.model.readings import Readings
 from bscontrol.plans.plan import Sweep
 from hw_drivers.driver import BoardDownError
+from hw_drivers.limits import MAX_PROBES
 
 T = TypeVar("T")
 
@@ -31,10 +32,16 @@ class Aside:
     """One piece of work, on one link. It raises PreemptedError if it is no longer `wanted`."""
 
     def __init__(
-        self, radio: Radio, inbox: Inbox, wanted: Callable[[], bool], users: Container[str]
+        self,
+        radio: Radio,
+        inbox: Inbox,
+        wanted: Callable[[], bool],
+        users: Container[str],
+        beam_ms: float,
     ) -> None:
         self._radio, self._inbox, self._wanted, self._users = radio, inbox, wanted, users
         self._steering = radio.steering
+        self._piece = max(int(_PIECE_MS / beam_ms), _SHORTEST_PIECE) if beam_ms else MAX_PROBES
         self._report_s: float | None = None  # how long reports have taken to come
         self.busy_s = 0.0  # for how long it has held the array
 
@@ -56,8 +63,7 @@ class Aside:
         raise PreemptedError
 
     async def sweep(self, sweep: Sweep) -> Readings:
-        beams, users, beam_ms = sweep.beams, sweep.users or (), self._radio.beam_ms
-        size = max(int(_PIECE_MS / beam_ms), _SHORTEST_PIECE) if beam_ms else len(beams)
+        beams, users, size = sweep.beams, sweep.users or (), self._piece
         pieces: list[Aired] = []
         sent = 0
 

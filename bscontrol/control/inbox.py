@@ -96,6 +96,8 @@ class Inbox:
             return None
         aired.awaited = collection = aired.collection(users, aired.reports)
         aired.reports = [report for report in aired.reports if not collection.awaits(report.user)]
+        if aired.given_up:  # then the radio has not counted them
+            self._metrics.probes.labels(self._cell).inc(aired.sent)
         aired.sweep, aired.ignored, aired.given_up = collection.sweep, ignored, False
         if aired.reports:
             self.overheard.set()
