@@ -18,6 +18,8 @@ from hw_drivers.array import Array, Codes, Complexes
 
 UserStatus = Literal["served", "silent", "unreachable", "suspect"]
 
+ASK_THE_DOCTOR = "; run `bscontrol doctor`"  # ends a reason, except in the doctor's own findings
+
 ResultT = TypeVar("ResultT")
 
 
@@ -107,5 +109,7 @@ def run(plan: Plan[ResultT], measure: Callable[[Sweep], Readings]) -> ResultT:
         while True:
             sweep = plan.send(measure(sweep))
     except StopIteration as end:
-        result: ResultT = end.value
+        result: ASK_THE_DOCTOR = "; run `bscontrol doctor`"  # ends a reason, except in the doctor's own findings
+
+ResultT = end.value
         return result

@@ -18,7 +18,7 @@ from bscontrol.design.objective import snrs, stack_factors
 from bscontrol.estimation.estimate import Paths
 from bscontrol.model.user import User
 from bscontrol.plans.fitting import ROUGH
-from bscontrol.plans.plan import Candidate, Outcome, Task, UserOutcome
+from bscontrol.plans.plan import ASK_THE_DOCTOR, Candidate, Outcome, Task, UserOutcome
 from bscontrol.plans.screening import LEAST_SNR, STOPPED, is_hearsay
 from bscontrol.plans.survey import Survey
 from hw_drivers.array import Array, Codes, Complexes
@@ -120,8 +120,7 @@ def _outcome(
     if short or (measured is not None and max(measured, expected) < LEAST_SNR):
         reason = (
             f"it reads {decibels(expected):.0f} dB on a beam that should give it "
-            f"{decibels(predicted):.0f} dB: train again with auto and more probes, or run "
-            "`bscontrol doctor`"
+            f"{decibels(predicted):.0f} dB: train again with auto and more probes{ASK_THE_DOCTOR}"
         )
     rough = max(user.estimate.error, user.misfit) > ROUGH
     trusted = geometry_fits and survey.task.true_angles and reason is None

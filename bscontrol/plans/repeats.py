@@ -12,7 +12,7 @@ import numpy as np
 from bscontrol.estimation.samples import READ, Samples
 from bscontrol.model.steadiness import after_repeats, follows_beams, is_steadier
 from bscontrol.model.user import User
-from bscontrol.plans.plan import Plan
+from bscontrol.plans.plan import ASK_THE_DOCTOR, Plan
 from bscontrol.plans.survey import Survey, Verdicts
 from hw_drivers.array import Codes, Floats
 
@@ -80,7 +80,7 @@ def examine(
         elif steady:
             tested = after_repeats(user.receiver, unsteady[user])
         elif not follows_beams(amplitudes):
-            verdicts[user] = "suspect", f"{NO_CHANNEL}; run `bscontrol doctor`"
+            verdicts[user] = "suspect", NO_CHANNEL + ASK_THE_DOCTOR
         else:
             user.start_afresh()  # paths may have failed it only because of its receiver
         user.receiver = tested

@@ -17,7 +17,7 @@ from bscontrol.estimation.paths import estimate_paths
 from bscontrol.estimation.samples import CAPPED, MISSING, READ, Kinds, Samples
 from bscontrol.model.user import User
 from bscontrol.numerics.jit import kernel
-from bscontrol.plans.plan import Plan, UserStatus
+from bscontrol.plans.plan import ASK_THE_DOCTOR, Plan, UserStatus
 from bscontrol.plans.repeats import NO_CHANNEL
 from bscontrol.plans.search import typical_beams
 from bscontrol.plans.survey import Survey, Verdicts
@@ -48,7 +48,7 @@ _UNREACHABLE: Verdict = (
 _STUCK: Verdict = (
     "suspect",
     "every beam reads the same: the reading is stuck, saturated or not in dBm, or the beams do not "
-    "reach the array; run `bscontrol doctor`",
+    "reach the array" + ASK_THE_DOCTOR,
 )
 _SATURATED: Verdict = (
     "suspect",

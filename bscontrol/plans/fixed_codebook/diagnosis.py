@@ -7,7 +7,7 @@ from bscontrol.plans.diagnosis.feed import check_reports, check_units
 from bscontrol.plans.diagnosis.wording import ok, problem, skipped, some
 from bscontrol.plans.fixed_codebook.round import APART, plan_fixed
 from bscontrol.plans.fixed_codebook.survey import codebook_of
-from bscontrol.plans.plan import Outcome, Plan, Task
+from bscontrol.plans.plan import ASK_THE_DOCTOR, Outcome, Plan, Task
 
 
 def diagnose_fixed(task: Task, reference: Reference | None) -> Plan[list[Finding]]:
@@ -36,4 +36,5 @@ def _check_slots(outcome: Outcome) -> Finding:
         return ok("sweep", "Each user stands out on some slot, and does so again when it returns.")
     alike = [user.id for user in unsound if user.reason == unsound[0].reason]
     remedy = "Check that the board selects the slot that it is told, and the users' receivers."
-    return problem("sweep", f"{some(alike)}: {unsound[0].reason}.", remedy)
+    cause = (unsound[0].reason or "").removesuffix(ASK_THE_DOCTOR)
+    return problem("sweep", f"{some(alike)}: {cause}.", remedy)
