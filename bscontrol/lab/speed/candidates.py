@@ -3,6 +3,7 @@
 The calls alternate, so that a change in the machine's load falls on both.
 """
 
+import json
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -52,6 +53,9 @@ def _race(service: Server, cell: str, seed: int, calls: int) -> list[list[float]
 
     rng, users = np.random.default_rng(seed), numbered_users(CELL_USERS)
     timed("rounds", {"users": users})
+    known = service.call("POST", f"/v1/cells/{cell}/design", {"groups": [{"users": users}]})
+    if 4 * len(json.loads(known)["groups"][0]["left_out"]) > CELL_USERS:
+        raise OSError(f"cell {cell} knows too few users for its designs to be worth timing")
     seconds = []
     for _ in range(calls):
         groups = [
