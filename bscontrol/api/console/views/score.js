@@ -66,7 +66,7 @@ const drawRound = remembered((round, size) => {
   const when = round ? `in round ${round.id}` : "";
   const lead = paper === null ? null : ours - paper;
   if (round?.chosen === "subarray") drawFigure("lead", 0, signed, "it is serving");
-  else if (lead === null) drawFigure("lead", null, signed, round ? "only with auto" : "");
+  else if (lead === null) drawFigure("lead", null, signed, round ? "not compared" : "");
   else drawFigure("lead", lead, signed, paper < 0 ? "rough: in noise" : when);
 
   // The bound rests on estimates and a reading is noisy, so a good beam can be measured above it.
