@@ -109,7 +109,5 @@ def run(plan: Plan[ResultT], measure: Callable[[Sweep], Readings]) -> ResultT:
         while True:
             sweep = plan.send(measure(sweep))
     except StopIteration as end:
-        result: ASK_THE_DOCTOR = "; run `bscontrol doctor`"  # ends a reason, except in the doctor's own findings
-
-ResultT = end.value
+        result: ResultT = end.value
         return result
