@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -182,7 +183,7 @@ def test_unknown_offsets_contradict_the_geometry(method, stale):
         ({"max_probes": 66}, 1.5),
         ({"max_probes": 40, "level_db": 24}, 1.2),
     ],
-    ids=str,
+    ids=lambda value: re.sub(r" at 0x\w+", "", str(value)),
 )
 def test_auto_stays_near_a_design_on_the_true_channels(settings, allowed_db):
     assert excess_db(**settings) < allowed_db
