@@ -50,7 +50,6 @@ class Follower:
         self._kernels = kernels
         self._tracker = Tracker()
         self._slots: dict[str, tuple[Task, SlotTracker, str | None]] = {}  # and the boot
-        self._fastest: tuple[str | None, float] = None, 0.0  # a boot, and its beam_ms
         self._members: set[str] = set()
         self._unserved: dict[str, GroupBeam] = {}  # made here, and not yet seen on the array
         self._methods: dict[str, models.Method] = {}  # that groups had when their beams were made
@@ -94,19 +93,11 @@ class Follower:
             self._methods[name] = order.group_method or order.method
         if not self._roster.groups[name].track:
             return
-        self._beam_ms()  # a round's long sweeps show it best
         if task.fixed is None:
             self._tracker.learn(name, task, trained.outcome)
         elif (last := self._roster.last_beam(name)) and last.beam.slot is not None:
             tracker = SlotTracker(task, trained.outcome, last.beam.slot)
             self._slots[name] = task, tracker, self._radio.link.boot
-
-    def _beam_ms(self) -> float:
-        """The least that was timed: short pieces are mostly overhead, and would stay short."""
-        link, (boot, least) = self._radio.link, self._fastest
-        timed = [ms for ms in (link.beam_ms, least if boot == link.boot else 0) if ms]
-        self._fastest = link.boot, min(timed, default=0.0)
-        return self._fastest[1]
 
     def _wanted(self) -> bool:
         beam = self._radio.beam
@@ -127,7 +118,11 @@ class Follower:
             try:
                 await self._kernels.wait()
                 aside = Aside(
-                    self._radio, self._trainer.inbox, self._wanted, self._members, self._beam_ms()
+                    self._radio,
+                    self._trainer.inbox,
+                    self._wanted,
+                    self._members,
+                    self._radio.beam_ms or 0.0,
                 )
                 await self._update(aside)
                 self._failures.failures, self._problem = 0, None

@@ -59,6 +59,10 @@ _CLOSE_S = 5.0
 log = logging.getLogger(__name__)
 
 
+class SlowerThanPlannedError(Exception):
+    """An untimed board has turned out too slow for the sweep that was begun."""
+
+
 class PreemptedError(Exception):
     """Background work has given way to a caller."""
 
@@ -240,6 +244,9 @@ class Radio:
                 if untimed:  # so the first piece was short, in case the board is slow
                     period, untimed = min(self._pace.piece(len(beams)), room), False
                 sent = end
+                # Two pieces, since one may only have stalled.
+                if 2 * period == sent < len(beams) and (self.beam_ms or 0) > sweep.slowest_beam_ms:
+                    raise SlowerThanPlannedError
             if not board.reports_inline:
                 await self._inbox.wait(collection)
                 self._check_undisturbed()

@@ -12,7 +12,7 @@ from bscontrol.control.array_memory import ArrayMemory
 from bscontrol.control.calibration import Calibrations
 from bscontrol.control.inbox import Inbox
 from bscontrol.control.journal import Journal
-from bscontrol.control.radio import Choice, PreemptedError, Radio
+from bscontrol.control.radio import Choice, PreemptedError, Radio, SlowerThanPlannedError
 from bscontrol.control.roster import GroupBeam, Roster
 from bscontrol.control.runner import Finished, Runner, Sweeper
 from bscontrol.control.settings import CellSettings
@@ -131,6 +131,9 @@ class Trainer:
         boot = memory.boot
         try:
             run = await runner.run(methods.plan(order.method, task), task, order.method, sweep)
+        except SlowerThanPlannedError:  # the board is timed now, so this happens once
+            again = await self.measure(array, order, runner, sweep)
+            return replace(again, started_at=started_at, started=started)
         except PreemptedError:
             raise
         except Exception as error:

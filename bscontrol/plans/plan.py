@@ -4,6 +4,7 @@ One plan serves a live cell, an evaluation and a replay alike. A plan is determi
 same task and readings give the same sweeps and the same beam.
 """
 
+import math
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, TypeVar
@@ -53,6 +54,7 @@ class Sweep:
     purpose: str  # one word for the record, such as "search", "refine" or "check"
     quick: bool = False  # on a small problem, the plan's next step takes about a millisecond
     slots: Indices | None = None  # (P,): on a fixed codebook, which of its beams these are
+    slowest_beam_ms: float = math.inf  # on an untimed board: if it is slower, plan anew
 
 
 @dataclass(frozen=True, slots=True)

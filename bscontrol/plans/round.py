@@ -4,6 +4,8 @@ One shared sweep, an estimate, a design and a check are the whole of a typical r
 go only to users who are uncertain, whom paths do not fit, or whose check contradicts them.
 """
 
+import math
+
 from bscontrol.model.user import User
 from bscontrol.plans.check import check, contradicted
 from bscontrol.plans.fitting import ESTIMATORS, adopt, geometry_fits
@@ -23,7 +25,7 @@ from bscontrol.plans.reuse import confirmed, recall, worth_reusing
 from bscontrol.plans.screening import admit
 from bscontrol.plans.search import CHECK_RESERVE, full_search, full_search_size, short_search
 from bscontrol.plans.survey import Survey
-from bscontrol.plans.timing import horizon
+from bscontrol.plans.timing import horizon, slowest_beam_ms
 
 _MOST_CHECKS = 3
 _FEW_NEWCOMERS = 3  # for no more, a short search and aimed probes cost less than the codebook
@@ -51,7 +53,8 @@ def plan_round(method: str, task: Task, budget: int) -> Plan[Outcome]:
     full = not short and budget >= task.array.elements + CHECK_RESERVE
     beams, probes = (full_search if full else short_search)(task, budget)
     quick = estimators[0] != "blind" and budget - len(beams) > FEWEST_AIMED + CHECK_RESERVE
-    readings = yield Sweep(beams, task.users, "search", quick)
+    slowest = math.inf if task.beam_ms else slowest_beam_ms(task, full_search_size(task))
+    readings = yield Sweep(beams, task.users, "search", quick, slowest_beam_ms=slowest)
     survey = Survey(task, probes, readings, budget - len(beams))
     if known:
         for user in survey.users:

@@ -15,9 +15,18 @@ def walking_speed(task: Task) -> float:
 
 def horizon(task: Task) -> float:
     """The probes that are sent while the fastest user crosses a beamwidth."""
+    return _horizon_ms(task) / max(task.beam_ms, 1e-9)
+
+
+def slowest_beam_ms(task: Task, probes: int) -> float:
+    """The longest probe with which so many stay true, twice over, and meet the deadline."""
+    in_time = math.inf if task.deadline_ms is None else _USABLE_TIME * task.deadline_ms
+    return min(_horizon_ms(task) / 2, in_time) / probes
+
+
+def _horizon_ms(task: Task) -> float:
     walking = walking_speed(task)
-    fastest = max(task.speeds.get(user, walking) for user in task.users or ("",))
-    return 1000 / max(fastest * task.beam_ms, 1e-9)
+    return 1000 / max(1e-9, *(task.speeds.get(user, walking) for user in task.users or ("",)))
 
 
 def probes_in_time(task: Task) -> float:

@@ -130,6 +130,15 @@ async def test_a_slow_board_that_does_not_say_so_is_cut_from_its_first_sweep(tmp
         assert recording.steps[0][1].coherent_beams == board.sweeps[0]
 
 
+async def test_a_first_round_starts_again_if_its_board_is_too_slow_for_it(tmp_path):
+    async with bench(tmp_path, takes_ms=40) as (cell, board):
+        done = await cell.train(RoundRequest(users=["a", "b"]))
+        assert (done.status, done.probes) == ("ok", sum(board.sweeps) - 8)
+        await asyncio.sleep(0)
+        _, recording = await cell.record(done.id)
+        assert len(recording.steps[0][0].beams) == 32  # the short search
+
+
 async def test_a_fast_board_gets_whole_sweeps(tmp_path):
     async with bench(tmp_path, hello={"beam_ms": 0.05}) as (cell, board):
         readings = await swept(cell, random_beams(500, 16, 5))
