@@ -323,7 +323,15 @@ class GroupRequest(Request):
     model_config = _examples({"users": ["ue-1", "ue-2"], "method": "auto", "track": False})
 
 
-class Group(BaseModel):
+class _Ageing(BaseModel):
+    """Two readings of one unchanged document are equal, though it has aged between them."""
+
+    def __eq__(self, other: object) -> bool:
+        ageless = {"age_ms": None}
+        return type(other) is type(self) and vars(self) | ageless == vars(other) | ageless
+
+
+class Group(_Ageing):
     name: str
     users: list[str]
     method: Method
@@ -345,7 +353,7 @@ class UserRequest(Request):
     model_config = _examples({"noise_dbm": -88.0, "offset_db": 3.0})
 
 
-class Channel(BaseModel):
+class Channel(_Ageing):
     """What the cell remembers of a user. Only a `served` one has figures."""
 
     status: Literal["served", "silent", "unreachable", "suspect"]

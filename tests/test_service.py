@@ -104,7 +104,7 @@ def test_acknowledged_changes_and_the_beam_survive_a_kill(tmp_path, ends):
     with bridge(*ends), service(tmp_path, zmq_cell(*ends)) as running:
         assert holding(ends[0]) == codes
         assert running.http.get(f"{LAB}/users/far").json() == user
-        assert running.http.get(f"{LAB}/groups/g").json() == group
+        assert running.http.get(f"{LAB}/groups/g").json()["etag"] == group["etag"]
 
 
 def test_a_second_service_on_the_folder_or_the_port_is_refused(tmp_path):

@@ -97,7 +97,7 @@ def test_evaluate_scores_a_wide_band(tmp_path, options, name):
         ("--rays rays.csv --broadside 270", "behind the array"),
         ("--elements 2000", "2 to 1024 elements"),
         ("--seed 1 tracking", "put options after tracking"),
-        ("--channels rays.csv", "not a .npy file"),
+        ("--channels rays.csv", "not a .npy, .npz or .mat file"),
         ("--channels h.npy --irregular", "excludes"),
         ("--carrier-ghz 60", "needs a band"),
         ("--bandwidth-mhz nan", "a bandwidth is"),

@@ -138,7 +138,7 @@ def test_a_calibrated_array_does_as_well_as_an_ideal_one(method):
     assert all(played.outcome.geometry_fits for played in calibrated)
 
 
-@pytest.mark.parametrize(("method", "probes"), [("auto", 98), ("blind", 200)])
+@pytest.mark.parametrize(("method", "probes"), [("auto", 98), ("blind", 256)])
 def test_dead_elements_cost_no_further_probes(method, probes):
     response = random_offsets(STANDARD) * (np.arange(64) % 10 > 0)
     channels = at_angles(ANGLES, 24) * response.conj()

@@ -50,7 +50,7 @@ def test_whole_numbers_may_be_written_as_doubles(parse):
 
 def test_a_board_may_write_its_numbers_as_doubles_too():
     fields = {"ok": True, "boot": "b", "elements": 2.0, "bits": 6.0, "max_beams": 8.0}
-    assert commands.validate(commands.Hello, fields).model_dump_json() == (
+    assert commands.validate(commands.Hello, fields).model_dump_json(exclude_none=True) == (
         '{"elements":2,"bits":6,"max_beams":8}'
     )
     assert commands.validate(commands.Reply, fields | {"codes": [0.0, 5.0]}).codes == [0, 5]

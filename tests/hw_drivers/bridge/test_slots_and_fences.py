@@ -7,6 +7,7 @@ from hw_drivers.bridge.driver import ZmqDriver
 from hw_drivers.bridge.server import Bridge
 from hw_drivers.bridge.settings import BridgeSettings, ZmqSettings
 from hw_drivers.driver import BoardDownError, BoardRefusedError
+from hw_drivers.fence import Fence
 from hw_drivers.sim.driver import SimDriver
 from hw_drivers.sim.settings import SimSettings
 from tests.hw_drivers.peers import (
@@ -38,9 +39,10 @@ async def offered(**settings):
 
 
 @pytest.mark.parametrize("epoch", [2000, 1000, 5], ids=["clock on", "stopped", "set back"])
-async def test_the_controller_that_started_later_has_the_board(epoch):
+async def test_the_controller_that_started_later_has_the_board(epoch, monkeypatch):
     async with offered() as (board, command), opened(fencing(command, 1000)) as (old, heard):
         await old.apply(OLD)
+        monkeypatch.setattr(Fence, "age_ms", 60_000.0)  # the first has served for a minute
         async with opened(fencing(command, epoch)) as (new, _):
             await new.apply(NEW)
             with pytest.raises(BoardDownError, match="fenced: a controller that started later"):
