@@ -12,11 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bscontrol.estimation.samples import MISSING, POWER_SHARES, Samples
-from bscontrol.probing.codebook import dft_directions, dft_neighbours
+from bscontrol.probing.codebook import dft_directions
 from bscontrol.probing.probes import Probes
 from hw_drivers.array import Array, Complexes, Flags, Floats
 
-_SPILL = 0.3  # of a codeword's power goes to its neighbours, since a reading may be in a fade
 _EVERYWHERE = 0.1  # of the power is expected in any direction
 
 
@@ -42,7 +41,7 @@ def prior_of(probes: Probes, samples: Samples) -> Prior:
     powers *= present
 
     if shared is None:
-        shape = _spectra(probes.array, gains, powers, present)
+        shape = _spectra(gains, powers, present)
     else:
         shape = np.tile(shared, (len(powers), 1))
     level = (powers.sum(axis=1) + 1e-30) / (((shape @ gains) * present).sum(axis=1) + 1e-20)
@@ -51,10 +50,9 @@ def prior_of(probes: Probes, samples: Samples) -> Prior:
     return Prior(basis, shape * level[:, None], signals)
 
 
-def _spectra(array: Array, gains: Floats, powers: Floats, present: Flags) -> Floats:
+def _spectra(gains: Floats, powers: Floats, present: Flags) -> Floats:
     likeness = (gains / gains.sum(axis=0)).T ** 3
     spectra: Floats = (powers @ likeness + 1e-30) / (present @ likeness + 1e-20)
-    spectra += _SPILL * (spectra[:, dft_neighbours(array)[:, 1:]].mean(axis=2) - spectra)
     spectra += _EVERYWHERE * (spectra.mean(axis=1, keepdims=True) - spectra)
     return spectra
 

@@ -39,9 +39,6 @@ def refit(survey: Survey, users: list[User], estimators: Sequence[str]) -> None:
             if user not in rejected or estimate.error < max(user.misfit, user.estimate.error):
                 _believe(survey, user, name, estimate)
         users = [user for user in users if user not in due]
-        if not geometry_fits(survey.users):  # then paths that seem to fit do so by chance
-            for user in survey.users:
-                user.misfit = float(user.estimate.paths is not None)
         rejected = [user for user in due if user.misfit]
 
 

@@ -184,8 +184,6 @@ def _seek(
             break
 
         odds = energy * (_FAINT_SNR / (1 + _FAINT_SNR)) - looks * math.log(1 + _FAINT_SNR)
-        if width:  # the best so far, which for a steady receiver may be far below the faint SNR
-            odds = np.where(steadiness > 1, (mean - 1) * np.sqrt(looks), odds)
         ranked = np.argsort(-odds[places], axis=1, kind="stable")[:, : width or array.elements]
         favourites[:] = False
         favourites[np.array(places)[:, None], ranked] = bool(width)

@@ -142,6 +142,7 @@ def test_the_examples_of_the_page_on_files(one_cell):
     printed = [run(one_cell, *shlex.split(line)[1:]) for line in lines]
 
     assert re.search(r"door[a-z ]+\S+ +3\d\.\d.*\ndesk[a-z ]+\S+ +-[23]\d\.\d", printed[0])
+    assert "WARNING" not in printed[0]
     assert Path("beam.png").read_bytes().startswith(b"\x89PNG")
     assert any("This is the beam of round" in text for text in printed)
     scene = Scene(SimCell(**read_toml(Path("traced.toml"))["cells"]["street"]))

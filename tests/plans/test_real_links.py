@@ -8,6 +8,7 @@ from bscontrol.lab.quality.real_links import real_scenarios
 from bscontrol.lab.quality.steering import score_steering
 from bscontrol.plans.methods import METHODS
 from hw_drivers.array import Array
+from hw_drivers.sim.channels import complex_normal
 from hw_drivers.sim.receiver import Receiver
 from tests.plans.rounds import at_angles, draw, play, random_offsets
 
@@ -103,3 +104,16 @@ def test_no_covariance_is_fitted_after_a_sweep_that_promises_a_quick_step(method
         play(channels, method, array, fault=lambda sweep, _: sweeps.append(sweep), max_probes=most)
     assert fitted_after
     assert not np.any([sweep.quick for sweep in fitted_after])
+
+
+def test_a_receiver_that_clips_gets_no_aimed_probes_to_saturate_it():
+    receiver = Receiver(ceiling_dbm=-72)
+    rounds = [play(draw(seed), receiver=receiver, seed=seed) for seed in range(30)]
+    assert np.mean([played.loss_db() for played in rounds]) < 1.4
+
+
+def test_a_user_whom_every_beam_reaches_about_equally_is_told_from_a_stuck_one_by_repeats():
+    for seed in range(5):
+        diffuse = complex_normal(np.random.default_rng(seed), (1, 40, 16))
+        played = play(diffuse, array=SMALL, receiver=Receiver(samples=256, step_db=0), seed=seed)
+        assert played.statuses == ["served"]

@@ -65,6 +65,7 @@ def harmless(running, megabytes):
                 if done.wait(0.1):
                     return
 
+    eventually(lambda: vitals.is_idle(running))
     vitals.forget_peak(running)
     before = vitals.megabytes(running)
     with ThreadPoolExecutor(1) as pool:

@@ -147,7 +147,7 @@ def test_a_soak_leaks_nothing_and_never_hangs(tmp_path, pytestconfig):
             at_rest[2] += 2  # our own client keeps a connection for each of the two readers
             for seed in range(STRETCHES):
                 statuses += stretch(running, board, seed, rounds // STRETCHES)
-                eventually(lambda: print(holdings(running), at_rest) or (holdings(running) <= at_rest).all(), 5)
+                eventually(lambda: (holdings(running) <= at_rest).all(), HANG_S)
                 memory.append(vitals.megabytes(running))
                 sizes = {path.name: path.stat().st_size for path in (tmp_path / "data").iterdir()}
                 assert sizes[FILE_NAME] < 2 * KEEP_MEGABYTES * 2**20

@@ -4,6 +4,7 @@ import os
 import re
 import resource
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -55,3 +56,15 @@ def metric(running, name):
 
 def errors_logged(running):
     return [line for line in running.lines if '"level": "error"' in line or line[0] != "{"]
+
+
+def is_idle(running):
+    """Whether no thread ran in a while. What a large round leaves to learn is done after it."""
+
+    def ticks():
+        fields = Path(f"/proc/{running.popen.pid}/stat").read_text().rpartition(")")[2].split()
+        return int(fields[11]) + int(fields[12])
+
+    before = ticks()
+    time.sleep(0.05)
+    return ticks() - before <= 1
