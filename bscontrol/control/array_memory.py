@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from bscontrol.control import documents
+from bscontrol.control.runner import Runner
 from bscontrol.model.array import ArrayModel, typical_of
 from bscontrol.models import ArrayInfo, LearntArray
 from bscontrol.plans.array_learning import after_round, is_contradicted, lessons, on_learnt_array
@@ -38,7 +39,8 @@ class ArrayMemory:
     A wrong prior would not show, so a doubted one is set aside until a round without it agrees.
     """
 
-    def __init__(self, cell: str, store: Store) -> None:
+    def __init__(self, cell: str, store: Store, runner: Runner) -> None:
+        self._runner = runner
         self._cell, self._key, self._store = cell, Key(cell, "learnt_array"), store
         self._array: Array | None = None
         self._model: ArrayModel | None = None
@@ -95,7 +97,7 @@ class ArrayMemory:
         with survived("learning the array"):
             old = self._model if task.array == self._array else None
             old = old or ArrayModel.blank(task.array)
-            model = await asyncio.to_thread(after_round, old, task, outcome, calibration)
+            model = await self._runner.on_thread(after_round, old, task, outcome, calibration)
             failed = task.typical is not None and is_contradicted(task, outcome)
             before = self.describe(task.array, None)
             self._array, self._model = task.array, model

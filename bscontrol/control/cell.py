@@ -70,7 +70,7 @@ class Cell:
             self._runner,
             self.roster,
             self._calibrations,
-            ArrayMemory(name, context.store),
+            ArrayMemory(name, context.store, self._runner),
             Journal(name, context),
             context.store.last_round_id(name),
         )

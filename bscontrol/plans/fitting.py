@@ -9,6 +9,7 @@ from bscontrol.estimation.covariance import estimate_covariance
 from bscontrol.estimation.estimate import Estimate, Estimator, Paths
 from bscontrol.estimation.paths import estimate_paths
 from bscontrol.estimation.plane_waves import energy, strongest_wave
+from bscontrol.estimation.samples import READ
 from bscontrol.model.user import Known, User
 from bscontrol.plans.plan import Task
 from bscontrol.plans.survey import Survey
@@ -18,9 +19,11 @@ ESTIMATORS: dict[str, Estimator] = {"multipath": estimate_paths, "blind": estima
 
 _TOLERATED_ERROR = 0.036  # of a channel's power
 _WORTH_A_SWEEP = 0.009  # the least fall in error that N more probes should bring
-_SPREAD = 0.55
+_SPREAD = 0.55  # the harm of an error that is spread over all directions, over that of a path's
 _CHANCE = 10.0  # over the root of the probes: how far a noise may seem over the receiver's own
 _MISFIT = 0.03  # of a channel's power
+# With fewer readings than are enough, a fit assumes errors up to this share, which show no misfit.
+_ASSUMED, _ENOUGH_READINGS = 0.2, 24
 _MANY_PATHS = 5
 _AMPLE = 4  # probes for each element
 ROUGH = 0.25  # an error from which an estimate is little to go on
@@ -92,6 +95,9 @@ def _believe(survey: Survey, user: User, name: str, estimate: Estimate) -> None:
         or lacking < _MISFIT * estimate.power
     ):
         lacking = 0.0
+    elif lacking < _ASSUMED * estimate.power:
+        read = np.count_nonzero(survey.samples_of([user]).kinds == READ)
+        lacking *= read >= _ENOUGH_READINGS
     user.direction = paths
     # Enough paths can mimic any channel, so a good fit alone does not bear them out.
     if lacking or len(paths.table) >= _MANY_PATHS:

@@ -19,6 +19,7 @@ from hw_drivers.array import Codes
 FEWEST_AIMED = 12
 _MOST_STEPS = 5  # for a user whom paths fit
 _MOST_STALLS = 2
+_WORTH_A_SHARE = 0.4  # a doubt that would not cause a sweep, but joins one
 
 
 class Refinement:
@@ -56,9 +57,10 @@ class Refinement:
             yield from self._step(sketchy)
         known_at = survey.probed
         while self._room > 0:
-            unsure = [u for u in survey.users if self._may_gain(u) and doubt(survey, u) > 1]
-            if not unsure:
+            doubts = {user: doubt(survey, user) for user in survey.users if self._may_gain(user)}
+            if max(doubts.values(), default=0) <= 1:
                 break
+            unsure = [user for user in doubts if doubts[user] > _WORTH_A_SHARE]
             yield from self._step(unsure, question=self._slow and any(u.misfit for u in unsure))
         if movers := [user for user in self._movers if user in survey.users]:
             yield from self._catch_up(movers, survey.probed - known_at > horizon(survey.task))
