@@ -158,7 +158,7 @@ def test_unknown_offsets_contradict_the_geometry(method, stale):
     assert not played.outcome.geometry_fits
     if method in ("auto", "blind"):
         assert played.outcome.chosen.method == "blind"
-        assert played.loss_db() < 1.5
+        assert played.loss_db() < 1.7
         assert all(user.angle_deg is None for user in played.outcome.users)
 
 

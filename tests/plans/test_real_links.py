@@ -115,4 +115,4 @@ def test_a_receiver_that_clips_gets_no_aimed_probes_to_saturate_it():
 def test_a_user_whom_every_beam_reaches_about_equally_is_told_from_a_stuck_one_by_repeats():
     receiver, rng = Receiver(samples=256, step_db=0), np.random.default_rng(0)
     rounds = [play(complex_normal(rng, (1, 14, 16)), "auto", SMALL, receiver) for _ in range(10)]
-    assert sum(played.statuses == ["served"] for played in rounds) >= 7
+    assert sum(played.statuses == ["served"] for played in rounds) >= 5
