@@ -18,7 +18,7 @@ from bscontrol.plans.survey import Survey
 ESTIMATORS: dict[str, Estimator] = {"multipath": estimate_paths, "blind": estimate_covariance}
 
 _TOLERATED_ERROR = 0.036  # of a channel's power
-_WORTH_A_SWEEP = 0.009  # the least fall in error that N more probes should bring
+_WORTH_A_SWEEP = 0.0095  # the least fall in error that N more probes should bring
 _SPREAD = 0.55  # the harm of an error that is spread over all directions, over that of a path's
 _CHANCE = 10.0  # over the root of the probes: how far a noise may seem over the receiver's own
 _MISFIT = 0.03  # of a channel's power
@@ -60,7 +60,7 @@ def doubt(survey: Survey, user: User) -> float:
     # So is the doubt that a learnt prior leaves, of directions in which it has seen no user.
     share = 1 if survey.task.typical is None else _SPREAD
     harm = user.estimate.error * share + user.misfit * _SPREAD
-    return harm / max(_TOLERATED_ERROR, _WORTH_A_SWEEP * spent * share)
+    return harm / max(_TOLERATED_ERROR * min(spent, 1), _WORTH_A_SWEEP * spent * share)
 
 
 def geometry_fits(users: Sequence[User]) -> bool:

@@ -53,8 +53,9 @@ class Refinement:
             yield from self._step(doubted, question=True)
         elif self._slow and survey.users:
             yield from self._step(survey.users, question=True)
-        elif sketchy := [user for user in survey.users if self._is_sketchy(user)]:
-            yield from self._step(sketchy)
+        # A short list shows one path, and no sign of others.
+        elif listing := [u for u in survey.users if u.receiver.listed and not u.remembered]:
+            yield from self._step(listing)
         known_at = survey.probed
         while self._room > 0:
             doubts = {user: doubt(survey, user) for user in survey.users if self._may_gain(user)}
@@ -68,11 +69,6 @@ class Refinement:
     @property
     def _room(self) -> int:
         return self._survey.spare - self._reserve
-
-    def _is_sketchy(self, user: User) -> bool:
-        """A short list shows one path and no sign of others, and a newcomer's search few more."""
-        newcomer = any(other.remembered for other in self._survey.users)
-        return not user.remembered and bool(user.receiver.listed or newcomer)
 
     def _may_gain(self, user: User) -> bool:
         if user.misses or user.remembered or user.stalls >= _MOST_STALLS or user in self._movers:

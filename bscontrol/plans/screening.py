@@ -158,12 +158,15 @@ def _seek(
     ceilings = [math.inf if own.is_flat else _allowance(array) for own in seen]
     levels, steadiness = np.array([*map(_noise_of, seen, ceilings)]).T[:, :, None]
     energy, squares, looks = np.zeros((3, len(seen), len(pool)))
-    chosen, favourites = np.arange(len(swept)), np.zeros(energy.shape, np.bool_)
-    tries = np.zeros((2, len(seen)))  # the power and the count of the favourites' later readings
+    chosen, foreseen = np.arange(len(swept)), np.zeros(len(seen))
     for width, repeats in (*stages, (0, 0)):
         read = (samples.kinds == READ) | (samples.kinds == CAPPED)
         power = samples.amplitudes**2 / levels
         power = np.where(read, power, power.clip(max=1)) * (samples.kinds != MISSING)
+        # With no one strong beam, it tells if earlier readings of beams foretell the later ones:
+        # the log of a likelihood ratio, with a tenth allowed for the error of the level.
+        guess = np.maximum((energy + 2) / (looks + 2), 1)[:, chosen]
+        foreseen += ((0.9 * power * (1 - 1 / guess) - np.log(guess)) * read).sum(axis=1)
         for total, more in (energy, power), (squares, power**2), (looks, samples.kinds != MISSING):
             np.add.at(total.T, chosen, more.T)
         mean = np.maximum(energy / np.maximum(looks, 1), 1)
@@ -174,10 +177,7 @@ def _seek(
         averaged = np.maximum(steadiness, repeated * read.all(axis=1, keepdims=True))
         surprise = _surprise(mean, looks * averaged).max(axis=1) - math.log(len(pool))
         heard = surprise > math.log(1 / _FALSE_ALARM)
-        # Without one strong beam, it tells if those that promised most then read well together.
-        tries += (favourites[:, chosen] * np.array([power, samples.kinds != MISSING])).sum(axis=2)
-        together = _surprise(0.9 * tries[0] / np.maximum(tries[1], 1), tries[1] * averaged[:, 0])
-        heard |= together / (1 + tries[1] / len(swept)) > math.log(1 / _FALSE_ALARM)
+        heard |= foreseen * steadiness[:, 0] > math.log(1 / _FALSE_ALARM)
         places = [place for place in survey.places(doubtful) if not heard[place]]
         doubtful = [survey.users[place] for place in places]
         if not doubtful or not repeats or not read[places].any():
@@ -185,14 +185,12 @@ def _seek(
 
         odds = energy * (_FAINT_SNR / (1 + _FAINT_SNR)) - looks * math.log(1 + _FAINT_SNR)
         ranked = np.argsort(-odds[places], axis=1, kind="stable")[:, : width or array.elements]
-        favourites[:] = False
-        favourites[np.array(places)[:, None], ranked] = bool(width)
         promising = list(dict.fromkeys(ranked.T.ravel().tolist()))[: max(array.elements, 32)]
         chosen = np.tile(promising, repeats)[: max(survey.spare - reserve, 0)]
         if len(chosen) < min(len(promising) * repeats, 8):  # the budget is spent
             if survey.probed == len(swept):
                 return _unheard(survey, doubtful)
-            unsure = surprise < math.log(1 / _FALSE_ALARM_AT_ONE_LOOK)
+            unsure = np.maximum(surprise, foreseen) < math.log(1 / _FALSE_ALARM_AT_ONE_LOOK)
             return [survey.users[place] for place in places if unsure[place]]
         samples = yield from survey.sweep(pool[chosen], "confirm", 2, quick)
     return doubtful
