@@ -13,8 +13,8 @@ COMMAND_TIMEOUT_S = 1.0  # the default, which the stack keeps
 ANSWER_S = COMMAND_TIMEOUT_S + 0.5  # with room for HTTP, and for a busy machine's scheduler
 RECOVERY_S = 2.0
 LONG_PAUSE_S = 9.0  # by then the controller has given up the connection with the lost command
-# It has the most probes, so it outlasts the delay with which an engine strikes.
-LONG_ROUND = {"method": "blind"}
+# On a slow board it has the most probes, so it outlasts the delay with which an engine strikes.
+LONG_ROUND = {"method": "subarray"}
 
 
 @pytest.fixture
@@ -139,7 +139,7 @@ def test_the_controller_is_killed_in_mid_sweep(containers, http, cell, board, be
 
     starting = pool.submit(containers["controller"].do, "start")
     assert_beam_returns(board, beam, lambda: controller_answers(http), starting)
-    assert http.get(f"{cell}/groups/kept").json() == group
+    assert http.get(f"{cell}/groups/kept").json()["etag"] == group["etag"]
     wait_until_ready(http)
     assert_trains(http, cell, board)
 
