@@ -45,7 +45,8 @@ class ArrayMemory:
         self._array: Array | None = None
         self._model: ArrayModel | None = None
         self._boot: str | None = None  # in which the model was last borne out
-        self._learning: asyncio.Task[None] | None = None
+        self._learning: set[asyncio.Task[None]] = set()  # tracking's round may overlap a caller's
+        self._in_turn = asyncio.Lock()
         if stored := store.loaded(cell, "learnt_array", _Stored).get(""):
             with survived("loading the learnt array"):
                 self._load(stored)
@@ -72,43 +73,45 @@ class ArrayMemory:
 
     async def settled(self) -> None:
         """Wait for the last round's lesson, which spares the next one many probes."""
-        if self._learning is not None:
-            await asyncio.wait([self._learning])
+        if self._learning:
+            await asyncio.wait(self._learning)
 
     def learn(
         self, task: Task, outcome: Outcome, boot: str | None, calibration: Complexes | None
     ) -> None:
         model = self._model
         if lessons(task, outcome) or (model is not None and is_contradicted(task, outcome)):
-            self._learning = asyncio.create_task(self._learn(task, outcome, boot, calibration))
-        elif model is not None and model.response is not None and outcome.chosen:
-            self._boot = boot
+            learning = asyncio.create_task(self._learn(task, outcome, boot, calibration))
+            self._learning.add(learning)
+            learning.add_done_callback(self._learning.discard)
+        elif model and task.response is not None and task.response is model.response:
+            self._boot = boot if outcome.chosen else self._boot
 
     async def forget(self) -> None:
-        if self._learning is not None:
-            self._learning.cancel()
-            await self.settled()
-        self._model = self._learning = None
+        """On disk first, so that a refusal changes nothing."""
         await self._store.commit({self._key: None})
+        for learning in self._learning:
+            learning.cancel()
+        self._model = None
 
     async def _learn(
         self, task: Task, outcome: Outcome, boot: str | None, calibration: Complexes | None
     ) -> None:
-        with survived("learning the array"):
-            old = self._model if task.array == self._array else None
-            old = old or ArrayModel.blank(task.array)
-            model = await self._runner.on_thread(after_round, old, task, outcome, calibration)
-            failed = task.typical is not None and is_contradicted(task, outcome)
-            before = self.describe(task.array, None)
-            self._array, self._model = task.array, model
-            self._boot = None if failed else boot if model is not old else self._boot
-            if model is not old:
-                self._save(task.array, model)
-            after = self.describe(task.array, None)
-            if (before and before.kind) != (after and after.kind):
-                kind = after.kind if after else "nothing"
-                log.info("array learnt", extra={"cell": self._cell, "kind": kind})
-        self._learning = None
+        async with self._in_turn:
+            with survived("learning the array"):
+                old = self._model if task.array == self._array else None
+                old = old or ArrayModel.blank(task.array)
+                model = await self._runner.on_thread(after_round, old, task, outcome, calibration)
+                failed = task.typical is not None and is_contradicted(task, outcome)
+                before = self.describe(task.array, None)
+                self._array, self._model = task.array, model
+                self._boot = None if failed else boot if model is not old else self._boot
+                if model is not old:
+                    self._save(task.array, model)
+                after = self.describe(task.array, None)
+                if (before and before.kind) != (after and after.kind):
+                    kind = after.kind if after else "nothing"
+                    log.info("array learnt", extra={"cell": self._cell, "kind": kind})
 
     def _save(self, array: Array, model: ArrayModel) -> None:
         stored = _Stored(

@@ -203,7 +203,7 @@ class Cell:
     async def provide_beams(self, names: Iterable[str]) -> None:
         """For those of these groups that lack one, and need no round for it."""
         for index, name in enumerate(list(names)):
-            if self.roster.beam(name) is None:
+            if recall.lacks_beam(self._trainer, name):
                 if index:
                     await asyncio.sleep(0)
                 await recall.provide_beam(self._trainer, name)
@@ -244,7 +244,10 @@ class Cell:
     async def put_user(
         self, name: str, settings: models.UserRequest | None, condition: Precondition = ALWAYS
     ) -> None:
+        before = self.roster.settings.get(name)
         await self.roster.put_user(name, settings, condition)
+        if (before and before.noise_dbm) != (settings and settings.noise_dbm):
+            recall.discard_channel(self.memory, name)  # it is in units of the old noise
 
     def calibration(self) -> models.Calibration:
         current = self._calibrations.current(self.radio.link.boot)
@@ -274,9 +277,9 @@ class Cell:
         return measured
 
     async def set_calibration(self, measured: models.Calibration | None) -> None:
-        await self._calibrations.replace(measured)
-        if measured is not None:
+        if measured is not None:  # first, since what is learnt would outrank the calibration
             await self._trainer.arrays.forget()
+        await self._calibrations.replace(measured)
         self._runner.expect_slow_start()
         self._background.expect_slow_start()
 
@@ -322,7 +325,8 @@ class Cell:
         if serving is None or serving.group != name:
             return False
         if serving.users is None:  # stored by an older release
-            return self.roster.beam(name) is not None
+            trained = self.roster.beam(name)
+            return trained is not None and trained.beam.codes == serving.codes
         return self.roster.has_members(name, serving.users)
 
     def _order(self, request: models.RoundRequest, deadline: float = math.inf) -> Order:

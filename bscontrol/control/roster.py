@@ -5,6 +5,7 @@ import time
 from collections import Counter, OrderedDict
 from collections.abc import Collection, Iterable, Iterator
 from datetime import UTC, datetime
+from weakref import WeakValueDictionary
 
 from pydantic import BaseModel
 
@@ -27,6 +28,7 @@ class Roster:
         self._cell = cell
         self._store = store
         self._changing = asyncio.Lock()
+        self._designing: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self.settings = store.loaded(cell, "user", UserRequest)
         self.groups = store.loaded(cell, "group", GroupRequest)
         self._beams = store.loaded(cell, "group_beam", GroupBeam)
@@ -136,6 +138,10 @@ class Roster:
         """The groups' beams, the latest trained first."""
         names = sorted(self._beams, key=lambda name: -(self._beams[name].round or 0))
         return (trained.beam for name in names if (trained := self.beam(name)))
+
+    def designing(self, name: str) -> asyncio.Lock:
+        """Held while the group is given a beam with no round, so that callers share the work."""
+        return self._designing.setdefault(name, asyncio.Lock())
 
     def keep_beam(self, name: str, trained: GroupBeam) -> None:
         if self.has_members(name, trained.users):

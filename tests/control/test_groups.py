@@ -66,6 +66,14 @@ async def test_a_group_is_not_active_on_a_beam_for_other_users(tmp_path):
         assert lab.cell.group("g").active
 
 
+async def test_nor_on_one_that_an_older_release_stored_without_its_users(tmp_path):
+    async with rig(tmp_path) as lab:
+        await trained_group(lab, "g", "ab")
+        lab.cell.beam().users = None
+        assert lab.cell.group("g").active
+        assert not (await lab.cell.put_group("g", GroupRequest(users=["b"]))).active
+
+
 async def test_deleting_a_group_leaves_its_beam_on_the_array(tmp_path):
     async with rig(tmp_path) as lab:
         done = await trained_group(lab, "g", "ab")

@@ -2,20 +2,25 @@
 
 import asyncio
 from dataclasses import fields, replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from bscontrol.api.answers import in_pieces
+from bscontrol.control import recall, runner
 from bscontrol.control.errors import ConflictError, NotNowError
+from bscontrol.control.trainer import Order
 from bscontrol.estimation.estimate import Estimate
 from bscontrol.model import memory as limits
 from bscontrol.model.memory import Memory, Remembered
 from bscontrol.model.receiver import ReceiverModel
 from bscontrol.models import GroupRequest, RoundRecord, RoundRequest, UserRequest
 from bscontrol.offline import records
+from bscontrol.plans.array_learning import lessons
 from bscontrol.plans.plan import Task
 from bscontrol.store.packing import pack, unpack
+from bscontrol.store.store import StorageError
 from hw_drivers.array import Array
 from hw_drivers.limits import MAX_CELL_USERS
 from tests.control.rig import rig
@@ -65,6 +70,66 @@ async def test_a_leave_keeps_the_beam_even_when_nobody_is_known(tmp_path):
         await lab.cell.forget()
         await lab.cell.leave("g", "c")
         assert (await lab.cell.activate("g")).codes == done.beam.codes
+
+
+async def test_a_channel_does_not_outlast_the_noise_that_it_was_measured_against(tmp_path):
+    async with rig(tmp_path, users=[{"id": "a", "angle_deg": 10.0}]) as lab:
+        await lab.cell.put_group("g", GroupRequest(users=["a"]))
+        await lab.cell.train(RoundRequest(group="g"))
+        await lab.cell.put_user("a", UserRequest(offset_db=3))
+        assert lab.cell.group("g").min_snr_db == pytest.approx(lab.true_snr_db()["a"] - 3, abs=1)
+        await lab.cell.put_user("a", UserRequest(noise_dbm=-80))
+        assert lab.cell.user("a").channel.best_snr_db is None
+        assert lab.cell.group("g").min_snr_db is None
+        assert (await lab.cell.train(RoundRequest(group="g", reuse=True))).status == "ok"
+
+
+async def test_known_users_have_a_beam_in_place_of_one_from_another_board(tmp_path):
+    async with rig(tmp_path) as lab:
+        await lab.cell.put_group("g", GroupRequest(users=["a", "b"]))
+        await lab.cell.train(RoundRequest(group="g"))
+    async with rig(tmp_path, elements=32) as lab:
+        await lab.cell.train(RoundRequest())
+        assert len((await lab.cell.activate("g")).codes) == 32
+
+
+async def test_callers_who_ask_for_a_groups_beam_at_once_share_one_design(tmp_path, monkeypatch):
+    async with rig(tmp_path) as lab:
+        await lab.cell.put_group("g", GroupRequest(users=["a", "b"]))
+        await lab.cell.train(RoundRequest())
+        monkeypatch.setattr(runner, "_INLINE_DESIGN", 0)
+        monkeypatch.setattr(recall, "design_maxmin", design := Mock(wraps=recall.design_maxmin))
+        await asyncio.gather(*(lab.cell.activate("g") for _ in range(8)))
+        assert design.call_count == 1
+
+
+async def test_lessons_that_overlap_are_all_learnt_and_all_forgotten(tmp_path):
+    async with rig(tmp_path, phase_error_deg=90, elements=32) as lab:
+        trainer = lab.cell._trainer
+        async with lab.cell.radio.turn() as array:
+            run = (await trainer.measure(array, Order(("a", "b", "c"), "auto"), trainer.runner)).run
+        lesson = run.recording.task, run.result, lab.cell.radio.link.boot, None
+        for _ in range(3):
+            trainer.arrays.learn(*lesson)
+        await trainer.arrays.settled()
+        assert len(trainer.arrays._model.channels) == 3 * len(lessons(*lesson[:2])) > 0
+        for _ in range(3):
+            trainer.arrays.learn(*lesson)
+        await lab.cell.forget()
+        await trainer.arrays.settled()
+        assert trainer.arrays._model is None
+
+
+async def test_forgetting_that_the_disk_refuses_changes_nothing(tmp_path, monkeypatch):
+    async with rig(tmp_path, phase_error_deg=90, elements=32) as lab:
+        arrays = lab.cell._trainer.arrays
+        await lab.cell.train(RoundRequest())
+        await arrays.settled()
+        learnt = arrays._model
+        monkeypatch.setattr(lab.site.context.store, "commit", Mock(side_effect=StorageError))
+        with pytest.raises(StorageError):
+            await lab.cell.forget()
+        assert arrays._model is learnt is not None
 
 
 async def test_a_restart_of_the_board_puts_every_channel_in_doubt(tmp_path):
