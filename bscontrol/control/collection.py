@@ -20,6 +20,18 @@ class UnusableReportError(ValueError):
         self.cause = cause
 
 
+def check_beams(report: Report, parts: Parts) -> None:
+    _, size, _ = parts[report.sweep]
+    beams = report.beams
+    highest = len(report.rssi_dbm) - 1 if beams is None else int(beams.max(initial=-1))
+    if highest >= size:
+        raise UnusableReportError(
+            "beams",
+            f"user {report.user!r} reported beam {highest} of sweep {report.sweep}, "
+            f"whose beams are 0 to {size - 1}",
+        )
+
+
 class Collection:
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
@@ -66,15 +78,9 @@ class Collection:
         return self.overflowed or (self._named and self._sent == self._size and not self.missing)
 
     def add(self, report: Report) -> None:
+        check_beams(report, self.parts)
         start, size, _ = self.parts[report.sweep]
         count = len(report.rssi_dbm)
-        highest = count - 1 if report.beams is None else int(report.beams.max(initial=-1))
-        if highest >= size:
-            raise UnusableReportError(
-                "beams",
-                f"user {report.user!r} reported beam {highest} of sweep {report.sweep}, "
-                f"whose beams are 0 to {size - 1}",
-            )
         if (row := self._row(report.user)) is None:
             return
         if report.noise_dbm is not None:

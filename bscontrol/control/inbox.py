@@ -9,7 +9,7 @@ from collections.abc import Container, Iterator
 from contextlib import contextmanager, suppress
 
 from bscontrol.control.aired import Aired, History
-from bscontrol.control.collection import Collection, UnusableReportError
+from bscontrol.control.collection import Collection, UnusableReportError, check_beams
 from bscontrol.control.metrics import Metrics
 from bscontrol.control.roster import Roster
 from bscontrol.control.settings import CellSettings
@@ -50,7 +50,9 @@ class Inbox:
         if collection is None and (aired.given_up or self._was_awaited(aired, report.user)):
             return self._drop_late(aired, report)
         try:
-            if collection is not None:
+            if collection is None:
+                check_beams(report, aired.parts)
+            else:
                 collection.add(report)
         except UnusableReportError as error:
             return self.drop(error.cause, str(error))

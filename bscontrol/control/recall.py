@@ -66,7 +66,7 @@ def group_figures(trainer: Trainer, users: list[str], beam: Beam | None) -> dict
         weights = array.weights(np.array(beam.codes, np.int16)).conj()
         heard = {user: estimate.factor @ weights for user, estimate in estimates.items()}
         least = min(
-            decibels(np.vdot(each, each).real) - offsets_db.get(user, 0.0)
+            decibels(float(np.vdot(each, each).real)) - offsets_db.get(user, 0.0)
             for user, each in heard.items()
         )
     return {"age_ms": age_ms, "min_snr_db": documents.rounded(least)}

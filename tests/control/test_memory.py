@@ -132,6 +132,17 @@ async def test_forgetting_that_the_disk_refuses_changes_nothing(tmp_path, monkey
         assert arrays._model is learnt is not None
 
 
+async def test_an_overheard_report_of_beams_that_were_not_sent_is_dropped(tmp_path):
+    async with rig(tmp_path) as lab:
+        sent = []
+        lab.board.tamper = lambda report: sent.append(report) or [report]
+        await lab.cell.train(RoundRequest(users=["a"]))
+        late = next(report for report in sent if report.user == "b")
+        assert lab.cell.inbox.take(late) is None
+        assert "whose beams are" in lab.cell.inbox.take(replace(late, rssi_dbm=np.zeros(999)))
+        assert lab.cell.info().dropped_reports == {"beams": 1}
+
+
 async def test_a_restart_of_the_board_puts_every_channel_in_doubt(tmp_path):
     async with rig(tmp_path) as lab:
         await lab.cell.train(RoundRequest(users=["a"]))
