@@ -186,17 +186,23 @@ class Follower:
         for name, group in groups.items():
             start, tracker, boot = self._slots.get(name) or (task, None, None)
             needs = {user: task.offset_db[user] for user in group.users if user in task.offset_db}
-            if not tracker or (start.users, start.offset_db, boot) != (
-                group.users,
-                needs,
-                memory.boot,
+            forgotten = any(memory.get(user) is None for user in group.users)
+            if (
+                not tracker
+                or forgotten
+                or (start.users, start.offset_db, boot)
+                != (
+                    group.users,
+                    needs,
+                    memory.boot,
+                )
             ):
                 news.retrain.append(name)
                 continue
             run = await self._runner.run(tracker.update(), start, "tracking", aside.sweep)
             codes, retrain, news.members[name], slot = run.result
             news = news._replace(probes=news.probes + run.recording.probes)
-            if retrain:
+            if retrain or any(memory.get(user) is None for user in group.users):
                 news.retrain.append(name)
                 continue
             remember(memory, start, news.members[name], memory.clock(), boot)
@@ -212,6 +218,7 @@ class Follower:
         for name in names:
             if roster.beam(name) is None:
                 await recall.provide_beam(self._trainer, name)
+                await asyncio.sleep(0)  # hundreds of small designs would hold the loop
         groups = {}
         for name in sorted(names, key=lambda name: name != on_air):
             group, trained = roster.groups.get(name), roster.beam(name)

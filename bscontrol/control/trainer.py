@@ -137,7 +137,8 @@ class Trainer:
         except PreemptedError:
             raise
         except Exception as error:
-            self._abort(order, error)
+            self.last_id += 1
+            self.journal.aborted(self.last_id, order.method, error)
             raise
         return Measured(order, run, started_at, started, memory.clock(), boot)
 
@@ -146,27 +147,21 @@ class Trainer:
         order, run, designed = measured.order, measured.run, time.perf_counter()
         task, loop = run.recording.task, asyncio.get_running_loop()
         array = task.array
+        # Taken first: a tracking round that fails meanwhile takes an id too.
+        round_id = self.last_id = self.last_id + 1
         if order.apply and (chosen := run.result.chosen) is not None:
+            choice = Choice(chosen.codes, "round", round_id, order.group, order.users, chosen.slot)
             try:
-                await self.radio.serve(
-                    Choice(
-                        chosen.codes,
-                        "round",
-                        self.last_id + 1,
-                        order.group,
-                        order.users,
-                        chosen.slot,
-                    )
-                )
+                await self.radio.serve(choice)
             except PreemptedError:
+                self.last_id -= self.last_id == round_id  # nobody has seen it
                 raise
             except Exception as error:
-                self._abort(order, error)
+                self.journal.aborted(round_id, order.method, error)
                 raise
-        self.last_id += 1
         ended = time.perf_counter()
         done = self._describe(
-            order, run, measured.started_at, ended - designed, ended - measured.started
+            round_id, order, run, measured.started_at, ended - designed, ended - measured.started
         )
 
         if not run.result.geometry_fits and task.response is self.calibrations.response(array):
@@ -182,10 +177,6 @@ class Trainer:
         loop.call_soon(self.journal.round, done, run.recording)
         return Trained(done, order, task, run.result)
 
-    def _abort(self, order: Order, error: Exception) -> None:
-        self.last_id += 1
-        self.journal.aborted(self.last_id, order.method, error)
-
     def _remember(self) -> None:
         if self._unremembered is not None:
             done, self._unremembered = self._unremembered, None
@@ -196,6 +187,7 @@ class Trainer:
 
     def _describe(
         self,
+        round_id: int,
         order: Order,
         run: Finished[Outcome],
         started_at: datetime,
@@ -221,7 +213,7 @@ class Trainer:
         ]
         return Round.model_validate(
             {
-                "id": self.last_id,
+                "id": round_id,
                 "cell": self.cell,
                 "group": order.group,
                 "status": "failed" if chosen is None else "ok" if everyone else "partial",
