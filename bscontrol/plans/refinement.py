@@ -19,6 +19,7 @@ from hw_drivers.array import Codes
 FEWEST_AIMED = 12
 _MOST_STEPS = 5  # for a user whom paths fit
 _MOST_STALLS = 2
+_NOTHING_FITS = 0.08  # of the power, left unexplained by a covariance
 _WORTH_A_SHARE = 0.4  # a doubt that would not cause a sweep, but joins one
 
 
@@ -106,8 +107,12 @@ class Refinement:
 
     def _needs_test(self, user: User) -> bool:
         """Whether it matters yet that the receiver may not be as it is taken to be."""
-        odd = user.misfit or (user.estimate.paths is None and self._survey.task.typical is None)
-        return bool(odd or self._steps > 2) and not user.receiver.tested
+        estimate, task = user.estimate, self._survey.task
+        if user.receiver.tested:  # a few repeats can agree by chance, but then nothing fits
+            left = (estimate.noise - 2 * user.receiver.noise) * task.array.elements
+            return estimate.paths is None and left > _NOTHING_FITS * estimate.power
+        odd = user.misfit or (estimate.paths is None and task.typical is None)
+        return bool(odd or self._steps > 2)
 
     def _test(self, users: list[User], beams: Codes) -> Plan[list[User]]:
         """Send `beams` with some repeats. Returns the users who must be searched for again."""

@@ -3,14 +3,16 @@
 import numpy as np
 import pytest
 
+from bscontrol.lab.quality.air import Air
 from bscontrol.lab.quality.evaluation import score
 from bscontrol.lab.quality.real_links import real_scenarios
 from bscontrol.lab.quality.steering import score_steering
-from bscontrol.plans.methods import METHODS
+from bscontrol.plans.methods import METHODS, plan
+from bscontrol.plans.plan import Task, run
 from hw_drivers.array import Array
 from hw_drivers.sim.channels import complex_normal
 from hw_drivers.sim.receiver import Receiver
-from tests.plans.rounds import at_angles, draw, play, random_offsets
+from tests.plans.rounds import at_angles, draw, play, random_offsets, snr_db
 
 SMALL = Array(16, 6)
 ANGLES = [25.0, -40.0, 5.0]
@@ -116,3 +118,10 @@ def test_a_user_whom_every_beam_reaches_about_equally_is_told_from_a_stuck_one_b
     receiver, rng = Receiver(samples=256, step_db=0), np.random.default_rng(0)
     rounds = [play(complex_normal(rng, (1, 14, 16)), "auto", SMALL, receiver) for _ in range(10)]
     assert sum(played.statuses == ["served"] for played in rounds) >= 5
+
+
+def test_lagging_readings_that_pass_a_test_by_chance_are_tested_again():
+    air = Air(SMALL, THREE[1:2], Receiver(lag_beams=4), np.random.default_rng(0))
+    for _ in range(300):
+        chosen = run(plan("auto", Task(SMALL, ("ue-1",))), air).chosen
+        assert chosen is None or snr_db(SMALL, air.channels, chosen.codes)[0] > 24
