@@ -36,6 +36,7 @@ from hw_drivers.array import Array, Codes, Complexes, Floats
 
 _SAME_BEAM = 0.85  # the likeness of a codeword to itself quantized to two bits is 0.9
 _BLIND_PROBES = 2.5  # for each element, if `blind` is all that there is
+_NOISE_ERROR = 5.0  # up to this, what paths leave over is put down to the stated noise
 _SCATTERS_DB = (1.5, 3.0)  # what is tried of a receiver whose readings paths do not fit
 _NO_CHANNEL = 0.09  # of the readings' power, which even a covariance leaves unexplained
 
@@ -124,6 +125,10 @@ def _estimate(method: str, survey: Survey) -> tuple[list[Estimate], bool]:
         )
     first = "blind" if method == "blind" else "multipath"
     refit(survey, survey.users, [first])
+    misstated = [u for u in survey.users if 0 < u.misfit < 1 and u.estimate.noise < _NOISE_ERROR]
+    for user in misstated:  # a log's noise level is often a guess
+        user.receiver = user.receiver._replace(noise=user.estimate.noise, tested=True)
+    refit(survey, misstated, [first])
     for user in survey.users:  # a fit can look good by taking many readings for strays
         if (
             _unexplained(survey, user, user.estimate, strays=1) > _NO_CHANNEL

@@ -8,6 +8,7 @@ from bscontrol.control.documents import complexes
 from bscontrol.models import ArrayInfo, DesignRequest, DesignUser, Method
 from bscontrol.offline.requests import design
 from bscontrol.offline.sweep_log import Averaged, SweepLog, average
+from bscontrol.plans.plan import TaskError
 from hw_drivers.array import Floats
 from hw_drivers.limits import MAX_BITS, MIN_DBM
 
@@ -144,16 +145,24 @@ def _estimate_noise(request: DesignRequest, phases_deg: Floats, rssi_dbm: Floats
     # A model that does not fit leaves everything unexplained, and must not make it all noise.
     most_dbm = max(float(np.nanmax(rssi_dbm)) - _LEAST_PEAK_SNR_DB, MIN_DBM)
     low_dbm = min(float(np.nanmin(rssi_dbm)), most_dbm)
-    fit = design(request.model_copy(update={"noise_dbm": low_dbm, "method": "auto"}))
     weights = np.exp(1j * np.radians(phases_deg)) / np.sqrt(phases_deg.shape[1])
-    scatters = [
-        _scatter(np.abs(weights @ complexes(user.channel).conj()), readings - low_dbm)
-        for user, readings in zip(fit.users, rssi_dbm, strict=True)
-        if user.channel is not None
-    ]
-    # Too low a guess only inflates the SNRs, while too high a one loses users.
-    noise = _NOISE_OVER_SCATTER * np.percentile(scatters, 25)
-    return float(np.round(np.clip(low_dbm + 10 * np.log10(noise + 1e-3), MIN_DBM, most_dbm)))
+    guess_dbm = low_dbm
+    for _ in range(2):  # a fit that expects too little noise takes some of it for paths
+        try:
+            fit = design(request.model_copy(update={"noise_dbm": guess_dbm, "method": "multipath"}))
+        except TaskError:
+            if guess_dbm == low_dbm:
+                raise
+            break
+        scatters = [
+            _scatter(np.abs(weights @ complexes(user.channel).conj()), readings - guess_dbm)
+            for user, readings in zip(fit.users, rssi_dbm, strict=True)
+            if user.channel is not None
+        ]
+        # Too low a guess only inflates the SNRs, while too high a one loses users.
+        noise = _NOISE_OVER_SCATTER * np.percentile(scatters, 25)
+        guess_dbm = float(np.clip(guess_dbm + 10 * np.log10(noise + 1e-3), MIN_DBM, most_dbm))
+    return float(round(guess_dbm))
 
 
 def _scatter(amplitudes: Floats, snr_db: Floats) -> float:

@@ -46,7 +46,7 @@ def test_a_level_that_moves_between_sweeps_is_suspect_only_if_it_sinks_the_check
     rounds = rounds_with(scatter(3, whole_sweeps=True))
     reasons = [user.reason for played in rounds for user in played.outcome.users if user.reason]
     assert len(reasons) <= 4
-    assert np.mean([played.probes for played in rounds]) < 750  # it gives up once fits stall
+    assert np.mean([played.probes for played in rounds]) < 840  # it gives up once fits stall
     assert all(reason.startswith("it reads") for reason in reasons)
 
 
