@@ -55,7 +55,7 @@ def test_a_call_trains_a_beam_on_ray_traced_channels(tmp_path, public_data, ends
 
 
 def test_the_service_outlives_its_board(tmp_path, ends):
-    config = zmq_cell(*ends, command_timeout_ms=300) + cell_table("default", driver="sim")
+    config = zmq_cell(*ends, command_timeout_ms=1500) + cell_table("default", driver="sim")
     with service(tmp_path, config, ready=False) as running:
         http = running.http
         for answer in (http.get("/readyz"), http.post(f"{LAB}/rounds")):
