@@ -15,6 +15,8 @@ from typing import Any
 
 _START_S = 300  # the first start on a machine compiles the kernels
 _JSON = {"Content-Type": "application/json"}
+_NO_VARIABLES: Mapping[str, str] = {}
+_THIS_CHECKOUT = Path(__file__).parents[3]
 
 
 def free_port() -> int:
@@ -55,9 +57,13 @@ class Server:
 
 
 @contextmanager
-def _running(module: str, *arguments: object) -> Iterator[subprocess.Popen[bytes]]:
+def _running(
+    module: str, *arguments: object, variables: Mapping[str, str] = _NO_VARIABLES
+) -> Iterator[subprocess.Popen[bytes]]:
     environment = {k: v for k, v in os.environ.items() if not k.startswith("BSCONTROL_")}
-    command = [sys.executable, "-m", module, *map(str, arguments)]
+    environment.update({"PYTHONPATH": _path_from(_THIS_CHECKOUT), **variables})
+    # With -P, a checkout in the working folder is not taken in place of the one that is meant.
+    command = [sys.executable, "-P", "-m", module, *map(str, arguments)]
     with (
         tempfile.TemporaryFile() as log,
         subprocess.Popen(command, stdout=log, stderr=log, env=environment) as process,
@@ -69,10 +75,12 @@ def _running(module: str, *arguments: object) -> Iterator[subprocess.Popen[bytes
 
 
 @contextmanager
-def _server(module: str, *arguments: object) -> Iterator[Server]:
+def _server(
+    module: str, *arguments: object, variables: Mapping[str, str] = _NO_VARIABLES
+) -> Iterator[Server]:
     port = free_port()
     with (
-        _running(module, *arguments, "--port", port) as process,
+        _running(module, *arguments, "--port", port, variables=variables) as process,
         closing(Server(process, port)) as server,
     ):
         server.wait_for("/healthz")
@@ -80,11 +88,24 @@ def _server(module: str, *arguments: object) -> Iterator[Server]:
 
 
 @contextmanager
-def service(cells: Mapping[str, Mapping[str, Any]]) -> Iterator[Server]:
-    """`bscontrol serve` as it comes: storage, log and metrics are all on."""
+def service(
+    cells: Mapping[str, Mapping[str, Any]],
+    checkout: Path | None = None,
+    variables: Mapping[str, str] = _NO_VARIABLES,
+) -> Iterator[Server]:
+    """`bscontrol serve` as it comes: storage, log and metrics are all on.
+
+    Another version's `checkout` runs on this interpreter and its packages. `variables` are added to
+    the environment.
+    """
+    if checkout is not None:
+        if not (checkout / "bscontrol" / "__main__.py").is_file():
+            raise ValueError(f"{checkout} is not a checkout of bscontrol; name its top folder")
+        variables = {"PYTHONPATH": _path_from(checkout), **variables}
     with tempfile.TemporaryDirectory() as folder:
         config = _write_toml(Path(folder), {"cells": cells})
-        with _server("bscontrol", "serve", "--config", config, "--data-dir", folder) as server:
+        arguments = "serve", "--config", config, "--data-dir", folder
+        with _server("bscontrol", *arguments, variables=variables) as server:
             yield server
 
 
@@ -100,6 +121,10 @@ def board(settings: Mapping[str, Any]) -> Iterator[None]:
         config = _write_toml(Path(folder), settings)
         with _running("bscontrol", "bridge", "sim", "--config", config):
             yield
+
+
+def _path_from(checkout: Path) -> str:
+    return os.pathsep.join(filter(None, [str(checkout.resolve()), os.environ.get("PYTHONPATH")]))
 
 
 def _write_toml(folder: Path, settings: Mapping[str, Any]) -> Path:
