@@ -8,7 +8,7 @@ are fewer readings than unknowns, so each Gauss-Newton step is solved among the 
 import numpy as np
 
 from bscontrol.estimation.estimate import Estimate
-from bscontrol.estimation.likelihood import NOISE_LIFT, Noise, compare, f32
+from bscontrol.estimation.likelihood import Noise, compare, expected_amplitude, f32
 from bscontrol.estimation.plane_waves import energy
 from bscontrol.estimation.samples import MISSING, Kinds, interval
 from bscontrol.numerics.jit import kernel
@@ -68,7 +68,7 @@ def _linearise(
         low, high = interval(amplitudes[p], kinds[p])
         residuals[p], slopes[p] = compare(f32(low), f32(high), f32(powers[p]), noise)
         if kinds[p] != MISSING:
-            expected = np.sqrt(powers[p] + noise.pedestal + NOISE_LIFT * noise.noise)
+            expected = expected_amplitude(powers[p], noise.pedestal, noise.noise)
             nearest = min(max(expected, low), high)
             missed += (nearest - expected) ** 2 - noise.noise / 2 - noise.scatter * nearest**2
             total += max(nearest * nearest - noise.pedestal, noise.noise)

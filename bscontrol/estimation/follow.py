@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bscontrol.estimation.estimate import Estimate, Paths
-from bscontrol.estimation.likelihood import NOISE_LIFT, Noise, compare, f32
+from bscontrol.estimation.likelihood import Noise, compare, expected_amplitude, f32
 from bscontrol.estimation.samples import MISSING, Kinds, Samples, interval
 from bscontrol.numerics.cholesky import factorise, solve
 from bscontrol.numerics.jit import kernel, kernel_part
@@ -364,7 +364,7 @@ def _unexplained(problem: _Problem, scatter: float) -> float:
     for p in range(len(problem.powers)):
         if problem.kinds[p] != MISSING:
             low, high = interval(problem.amplitudes[p], problem.kinds[p])
-            expected = np.sqrt(problem.powers[p] + pedestal + NOISE_LIFT * noise)
+            expected = expected_amplitude(problem.powers[p], pedestal, noise)
             nearest = min(max(expected, low), high)
             missed += (nearest - expected) ** 2 - noise - 2 * scatter * nearest * expected
             power += max(nearest * nearest - pedestal, noise)

@@ -9,14 +9,16 @@ A reading is an interval: a point, a limit from either side, or anything if it i
 residual levels off far from the prediction, so that no stray value can pull a fit far.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from bscontrol.numerics.jit import kernel_part
 from bscontrol.numerics.phasors import Singles
+from hw_drivers.array import Floats
 
 f32 = np.float32
+Powers = TypeVar("Powers", float, Floats, Singles)
 
 NOISE_LIFT = 0.7
 _WORST_COST = 50.0  # of χ², for one reading
@@ -31,6 +33,13 @@ class Noise(NamedTuple):
     pedestal: float
     noise: float
     scatter: float
+
+
+@kernel_part
+def expected_amplitude(power: Powers, pedestal: Powers | float, noise: Powers | float) -> Powers:
+    """What a signal of this power should read. For numbers in a kernel, or arrays outside one."""
+    expected: Powers = np.sqrt(power + (pedestal + NOISE_LIFT * noise))
+    return expected
 
 
 @kernel_part

@@ -10,7 +10,7 @@ from bscontrol.design.objective import snrs, stack_factors
 from bscontrol.estimation.drift import drift
 from bscontrol.estimation.estimate import Estimate, Paths
 from bscontrol.estimation.follow import MOVE_SPREAD, Followed, Trails, noise_of
-from bscontrol.estimation.likelihood import NOISE_LIFT, Noise
+from bscontrol.estimation.likelihood import Noise, expected_amplitude
 from bscontrol.estimation.plane_waves import energy, split_waves, strongest_wave
 from bscontrol.estimation.samples import MISSING, READ, Samples
 from bscontrol.model.memory import NOWHERE, Direction, Remembered
@@ -173,9 +173,9 @@ def startled(task: Task, users: Sequence[Followee], scouts: Codes, seen: Samples
     """Whether each user's readings of random beams show a strong path that is not known."""
     channels = stack_factors([user.estimate.factor for user in users])
     pedestal, noise, scatter = np.array([user.noise for user in users]).T[:, :, None]
-    powers = snrs(task.array, channels, scouts).T + pedestal + NOISE_LIFT * noise
-    surplus = (seen.amplitudes - np.sqrt(powers)) * (seen.kinds == READ)
-    errors = np.mean(surplus**2 - 8 * scatter * np.maximum(powers, seen.amplitudes**2), axis=1)
+    expected = expected_amplitude(snrs(task.array, channels, scouts).T, pedestal, noise)
+    surplus = (seen.amplitudes - expected) * (seen.kinds == READ)
+    errors = np.mean(surplus**2 - 8 * scatter * np.maximum(expected, seen.amplitudes) ** 2, axis=1)
     return [
         error > user.tolerance * (0.5 * user.estimate.power / task.array.elements + 4 * own)
         for user, error, own in zip(users, errors.tolist(), noise[:, 0].tolist(), strict=True)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from bscontrol.estimation.likelihood import NOISE_LIFT, Noise
+from bscontrol.estimation.likelihood import Noise, expected_amplitude
 from bscontrol.estimation.samples import CAPPED, FLOORED, READ
 from hw_drivers.array import Codes
 
@@ -31,7 +31,7 @@ def variance(snr: float, noise: Noise) -> float:
 
 def departure(snr: float, noise: Noise, amplitudes: Sequence[float], kinds: Sequence[int]) -> float:
     """How far readings of one beam are off an SNR. Beyond ±1 it is both notable and no chance."""
-    level = math.sqrt(snr + noise.pedestal + NOISE_LIFT * noise.noise)
+    level = float(expected_amplitude(snr, noise.pedestal, noise.noise))
     total, count = 0.0, 0
     for amplitude, kind in zip(amplitudes, kinds, strict=True):
         off = amplitude - level
