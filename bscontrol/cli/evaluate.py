@@ -12,6 +12,7 @@ from bscontrol.cli.evaluate_calibration import calibration
 from bscontrol.cli.evaluate_doctor import doctor
 from bscontrol.cli.evaluate_memory import memory
 from bscontrol.cli.evaluate_slots import slots
+from bscontrol.cli.evaluate_stored import stored
 from bscontrol.cli.evaluate_tracking import tracking
 from bscontrol.cli.file_options import (
     CarrierGhz,
@@ -40,6 +41,7 @@ evaluate.command()(tracking)
 evaluate.command()(memory)
 evaluate.command()(calibration)
 evaluate.command()(slots)
+evaluate.command()(stored)
 evaluate.command()(doctor)
 
 _own = partial(

@@ -34,6 +34,7 @@ class _Verdict:
     target_probes: int | None
     met: bool | None
     sweeps: float
+    subarray_gap_db: float
 
 
 def scenario(report: Report, setting: Scenario, draws: int, seed: int) -> None:
@@ -58,9 +59,8 @@ def targets(
             score(setting, quick, draws, seed, tick) + score(setting, ["blind"], few, seed, tick)
             for setting in settings
         ]
-    autos = [row for scores in table for row in scores if row.method == "auto"]
     title = f"auto, in dB below the bound ({draws} groups each)"
-    _verdict_table(report, "targets", title, list(map(_verdict, settings, autos)))
+    _verdict_table(report, "targets", title, list(map(_verdict, settings, table)))
     scores = [row for scores in table for row in scores]
     report.records("scores", scores)
     report.table(
@@ -81,13 +81,13 @@ def real_links(
     report: Report, settings: Sequence[Scenario], draws: int, seed: int, missing: Sequence[str]
 ) -> None:
     with progress("Real links", draws * (len(settings) + 1)) as tick:
-        scores = [score(setting, [setting.method], draws, seed, tick)[0] for setting in settings]
+        table = [score(each, [each.method, "subarray"], draws, seed, tick) for each in settings]
         steering = score_steering(draws, seed, tick)
     title = (
         f"Real links, in dB below the bound ({draws} groups each); "
         "on an irregular array, below a design on the true channel"
     )
-    _verdict_table(report, "real", title, list(map(_verdict, settings, scores)))
+    _verdict_table(report, "real", title, list(map(_verdict, settings, table)))
     report.records("steering", [steering])
     losses = steering.median_db, steering.nine_in_ten_db, steering.worst_db
     report.table(
@@ -168,12 +168,14 @@ def gain_error(report: Report, draws: int, seed: int) -> None:
     report.plot("gain-error", plots.plot_gain_error, errors)
 
 
-def _verdict(setting: Scenario, row: Score) -> _Verdict:
+def _verdict(setting: Scenario, scores: list[Score]) -> _Verdict:
+    by_method = {each.method: each for each in scores}
+    row, paper = by_method[setting.method], by_method["subarray"]
     probes, target = row.probes or 0.0, setting.target
     gap_limit, probe_limit = target or (None, None)
     met = None if target is None else row.gap_db <= target.gap_db and probes <= target.probes
-    figures = row.gap_db, row.worst_gap_db, probes
-    return _Verdict(row.scenario, *figures, gap_limit, probe_limit, met, row.sweeps or 0.0)
+    figures = row.gap_db, row.worst_gap_db, probes, gap_limit, probe_limit
+    return _Verdict(row.scenario, *figures, met, row.sweeps or 0.0, paper.gap_db)
 
 
 def _verdict_table(report: Report, name: str, title: str, verdicts: list[_Verdict]) -> None:
@@ -181,7 +183,7 @@ def _verdict_table(report: Report, name: str, title: str, verdicts: list[_Verdic
     report.table(
         name,
         title,
-        ("Scenario", "Mean", "Worst 5%", "Probes", "Sweeps", "Target", "Result"),
+        ("Scenario", "Mean", "Worst 5%", "Probes", "Sweeps", "Target", "Result", "subarray"),
         [
             (
                 row.scenario,
@@ -191,6 +193,7 @@ def _verdict_table(report: Report, name: str, title: str, verdicts: list[_Verdic
                 f"{row.sweeps:.1f}",
                 "-" if row.met is None else f"{row.target_gap_db} dB on {row.target_probes}",
                 _RESULTS[row.met],
+                f"{row.subarray_gap_db:.2f}",
             )
             for row in verdicts
         ],

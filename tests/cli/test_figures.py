@@ -7,6 +7,8 @@ import sys
 import numpy as np
 import pytest
 
+from bscontrol.lab.quality import stored_beams
+from bscontrol.lab.quality.stored_beams import FixedCase
 from bscontrol.lab.speed import benchmark, kernel_targets
 from tests.cli.inline import invoke
 
@@ -43,7 +45,17 @@ def test_evaluate_draws_both_figures_and_judges_the_targets(tmp_path):
     real = {row["scenario"]: row for row in read_csv(out / "real.csv")}
     assert real["weak users"]["target_probes"] == "256"
     assert all(1 <= float(row["sweeps"]) < float(row["probes"]) for row in real.values())
+    assert float(real["unknown offsets"]["subarray_gap_db"]) > 6
     assert "2.0 dB, nine in ten" in (out / "steering.md").read_text(encoding="utf-8")
+
+
+def test_evaluate_scores_boards_with_stored_beams(monkeypatch):
+    strong, drowned = FixedCase(16, 1, 18, 128), FixedCase(16, 1, -60, 128)
+    monkeypatch.setattr(stored_beams, "FIXED_CASES", (strong, drowned))
+    document = json.loads(bscontrol("evaluate stored --draws 3 --json").stdout)
+    assert [row["slots"] for row in document["writable"]] == [0, 64]
+    assert all(0.3 < row["gap_db"] < 3 for row in document["writable"])
+    assert [row["loss_db"] for row in document["fixed"]] == pytest.approx([0, 100], abs=1)
 
 
 def test_evaluate_without_the_extra_still_gives_its_tables(tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bscontrol.estimation.samples import READ, Samples
-from bscontrol.lab.quality.air import Air
+from bscontrol.lab.quality.air import FixedAir
 from bscontrol.lab.quality.scenarios import paper_scenario
 from bscontrol.model.slot_gains import slot_gains
 from bscontrol.plans import methods
@@ -17,14 +17,11 @@ from hw_drivers.sim.receiver import Receiver
 ARRAY = Array(16, 6)
 
 
-class FixedAir(Air):
+class FanAir(FixedAir):
     def __init__(self, channels, receiver=None, seed=0, array=ARRAY, slots=64):
-        super().__init__(array, channels, receiver or Receiver(), np.random.default_rng(seed))
-        self.codebook = fan(array, slots)
+        rng = np.random.default_rng(seed)
+        super().__init__(array, fan(array, slots), channels, receiver or Receiver(), rng)
         self.task = Task(array, self.users, fixed=self.codebook[:, :0])
-
-    def __call__(self, sweep):
-        return super().__call__(replace(sweep, beams=self.codebook[sweep.slots]))
 
     def train(self, **changes):
         return run(methods.plan("auto", replace(self.task, **changes)), self)
@@ -56,7 +53,7 @@ def test_the_median_loss_against_the_best_slot_is_half_a_decibel(elements, users
     array, rng = Array(elements, 6), np.random.default_rng(7)
     scenario, losses = replace(paper_scenario(array, users), snr_db=snr_db), []
     for seed in range(15):
-        air = FixedAir(scenario.channels(rng), receiver, seed, array)
+        air = FanAir(scenario.channels(rng), receiver, seed, array)
         chosen = air.train().chosen
         losses.append(air.loss_db(chosen.slot) if chosen else np.inf)
     assert np.median(losses) <= 0.5
@@ -74,7 +71,7 @@ def test_gains_are_as_sure_as_they_say():
 
 
 def test_needs_costs_and_known_phases():
-    air = FixedAir(at(20, 27), Receiver(samples=64))
+    air = FanAir(at(20, 27), Receiver(samples=64))
     even = air.train(fixed=air.codebook)
     assert [user.angle_deg for user in even.users] == pytest.approx([20, 27], abs=1)
     snr_db = air.snr_db()
@@ -87,26 +84,26 @@ def test_needs_costs_and_known_phases():
 @pytest.mark.parametrize("receiver", [Receiver(), Receiver(samples=128)])
 def test_noise_is_never_served_and_costs_the_others_nothing(receiver):
     for seed in range(12):
-        air = FixedAir(at(20, 0, 0, 0) * [[1], [1e-6], [1e-6], [1e-6]], receiver, seed)
+        air = FanAir(at(20, 0, 0, 0) * [[1], [1e-6], [1e-6], [1e-6]], receiver, seed)
         outcome = air.train()
         assert [user.status for user in outcome.users] == ["served"] + ["unreachable"] * 3
         assert air.snr_db()[0].max() - air.snr_db()[0, outcome.chosen.slot] < 0.5
 
 
 def test_users_whom_no_one_slot_reaches_are_not_called_served():
-    outcome = FixedAir(at(-50, 0, 45, snr_db=-3), Receiver(samples=128)).train()
+    outcome = FanAir(at(-50, 0, 45, snr_db=-3), Receiver(samples=128)).train()
     assert all("split the group" in user.reason for user in outcome.users)
     assert outcome.chosen is None
 
 
 def test_late_readings_are_suspect_and_a_silent_user_is_named():
-    outcome = FixedAir(at(20), Receiver(lag_beams=3)).train(users=("ue-1", "ghost"))
+    outcome = FanAir(at(20), Receiver(lag_beams=3)).train(users=("ue-1", "ghost"))
     assert [user.status for user in outcome.users] == ["suspect", "silent"]
 
 
 @pytest.mark.parametrize(("slots", "max_probes"), [(1, None), (3, 4), (64, 65), (64, 80)])
 def test_small_codebooks_and_budgets(slots, max_probes):
-    air = FixedAir(at(1), slots=slots)
+    air = FanAir(at(1), slots=slots)
     assert air.loss_db(air.train(max_probes=max_probes).chosen.slot) < 1
     assert air.probes <= (max_probes or 512)
     with pytest.raises(TaskError, match="raise it"):
@@ -118,7 +115,7 @@ def test_small_codebooks_and_budgets(slots, max_probes):
 @pytest.mark.parametrize("known", [False, True])
 @pytest.mark.parametrize("deg_per_update", [0, 0.3])
 def test_tracking_follows_with_few_probes(known, deg_per_update):
-    air = FixedAir(at(10, 13))
+    air = FanAir(at(10, 13))
     task = replace(air.task, fixed=air.codebook) if known else air.task
     trained = air.train(fixed=task.fixed)
     slot, losses, air.probes = trained.chosen.slot, [], 0
@@ -135,7 +132,7 @@ def test_tracking_follows_with_few_probes(known, deg_per_update):
 
 @pytest.mark.parametrize(("before", "after"), [([1, 1], [1, 1e-6]), ([1, 1e-6], [1, 1])])
 def test_tracking_asks_for_a_round_when_a_user_goes_or_comes(before, after):
-    air = FixedAir(at(10, 13) * np.c_[before])
+    air = FanAir(at(10, 13) * np.c_[before])
     trained = air.train()
     tracker = SlotTracker(air.task, trained, trained.chosen.slot)
     assert not any(run(tracker.update(), air).retrain for _ in range(40))
@@ -145,7 +142,7 @@ def test_tracking_asks_for_a_round_when_a_user_goes_or_comes(before, after):
 
 @pytest.mark.parametrize("deadline_ms", [50, 150, 400])
 def test_a_deadline_ends_the_race(deadline_ms):
-    air = FixedAir(at(-50, 0, 45, snr_db=20))
+    air = FanAir(at(-50, 0, 45, snr_db=20))
 
     def elapsed_ms():
         return air.probes * 0.5 + air.sweeps * 10

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from bscontrol.model.readings import Readings
 from bscontrol.plans.plan import Sweep
-from hw_drivers.array import Array, Complexes
+from hw_drivers.array import Array, Codes, Complexes
 from hw_drivers.sim.channels import received
 from hw_drivers.sim.receiver import Measurement, Receiver
 from hw_drivers.sim.scene import Scene
@@ -70,6 +71,25 @@ class Air(_Medium):
 
     def _transmit(self, weights: Complexes) -> Complexes:
         return received(self.channels, weights)
+
+
+class FixedAir(Air):
+    """A board that sends only the beams of its `codebook`, (S, N), which a sweep names by slot."""
+
+    def __init__(
+        self,
+        array: Array,
+        codebook: Codes,
+        channels: Complexes,
+        receiver: Receiver,
+        rng: np.random.Generator,
+    ) -> None:
+        super().__init__(array, channels, receiver, rng)
+        self.codebook = codebook
+
+    def __call__(self, sweep: Sweep) -> Readings:
+        assert sweep.slots is not None
+        return super().__call__(replace(sweep, beams=self.codebook[sweep.slots]))
 
 
 class SceneAir(_Medium):
