@@ -4,7 +4,7 @@ PIP := $(BIN)/pip --quiet --disable-pip-version-check
 RUNTIME := .venv/.runtime
 TOOLS := .venv/.installed
 
-.PHONY: install run test lint schema pins wheel-test floor-test twin-test wheels hil soak
+.PHONY: install run test lint schema pins wheel-test floor-test twin-test wheels hil soak figures
 
 install: $(TOOLS)
 
@@ -36,6 +36,20 @@ lint: install
 
 soak: install
 	$(BIN)/pytest tests/stress -s --thorough --rounds 100000 --kills 100 --histories 1000 --examples 300 $(ARGS)
+
+# Every table of the manual. Quality is measured two at a time, the longest first; speed, alone.
+FIGURES := build/figures
+DATA = $(or $(PUBLIC_DATA),$(error name the folder of public data, as PUBLIC_DATA))
+QUALITY = "--only targets --data $(DATA)" "tracking --data $(DATA)" doctor "--only gain" \
+  "--only snr" "--only real --data $(DATA) --draws 200" memory stored slots \
+  "calibration --offsets $(DATA)/qca6310_offsets.csv"
+SPEED := "" latency design cells
+
+figures: install
+	rm -rf $(FIGURES)
+	printf '%s --out $(FIGURES)\n' $(QUALITY) | xargs -L 1 -P 2 $(BIN)/bscontrol evaluate
+	printf '%s --out $(FIGURES)\n' $(SPEED) | xargs -L 1 $(BIN)/bscontrol bench
+	$(BIN)/python docs/update_results.py $(FIGURES)
 
 schema: install
 	$(BIN)/python -m tests.api.test_schema

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -71,7 +72,8 @@ def test_the_configuration_page_lists_every_setting_and_no_other():
     models = (config.Settings, config.SimCell, config.ZmqCell, UserSettings)
     models += (Wiring, MeterSettings, CurveSettings)
     settings = {name for model in models for name in model.model_fields} - {"cells", "driver"}
-    assert set(re.findall(r"^\| `(\w+)`", page("configuration"), re.MULTILINE)) == settings
+    keys = "".join(re.findall(r"^\| (`.*?) \|", page("configuration"), re.MULTILINE))
+    assert set(re.findall(r"`(\w+)`", keys)) == settings
 
 
 def test_the_operations_page_lists_every_metric(running):
@@ -81,6 +83,14 @@ def test_the_operations_page_lists_every_metric(running):
     assert len(metrics) > 10
     named = [name for name in metrics if not name.endswith("_created")]
     assert [name for name in named if f"`{name}`" not in page("operations")] == []
+
+
+@pytest.mark.parametrize("name", ["README", "results"])
+def test_the_summaries_follow_from_the_published_tables(name):
+    script = runpy.run_path(ROOT / "docs" / "update_results.py")
+    summaries = script["summaries"](page("results"))
+    assert any(table in page(name) for table in summaries.values())
+    assert script["filled"](page(name), summaries) == page(name)
 
 
 @pytest.mark.parametrize("name", PAGES)
