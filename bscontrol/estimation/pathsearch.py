@@ -11,12 +11,13 @@ import numpy as np
 from bscontrol.estimation.likelihood import NOISE_LIFT, Noise, f32, measure_noise
 from bscontrol.estimation.pathfit import Fitting, copy_paths, evaluate, precision, refine, unknowns
 from bscontrol.numerics.jit import kernel_part
-from bscontrol.probing.probes import Singles
+from bscontrol.probing.probes import OVERSAMPLING, Singles
 from hw_drivers.array import Floats
 
 _ROUGH = 2.0  # of χ²: the tolerance of fits on the way
 _FINE = 0.3  # and of the last
 _SUSPICIOUS = 1.8  # noise this far over the receiver's own may be paths that were missed
+_LEAK = 0.09  # of a path's power: what the next codeword hears of it, a quarter of a beam off
 _PATIENCE = 2  # further paths tried then, though they do not pay on their own
 
 
@@ -84,10 +85,14 @@ def _weigh_residuals(fit: Fitting, noise: Noise, lifting: float) -> None:
     real, imag = fit.signal[:probes], fit.signal[probes:]
     terms, residual, heading = fit.terms, fit.residual, fit.heading
     lift = f32(noise.pedestal + NOISE_LIFT * lifting)
+    per_codeword = OVERSAMPLING if len(fit.dictionary) == 1 else OVERSAMPLING * OVERSAMPLING
+    # No direction that is tried is a codeword's own, so a null beside a peak must not veto it.
+    leak = f32(_LEAK * noise.noise * fit.sums.shape[1] / per_codeword)
     for p in range(probes):
         amplitude = high[p] if high[p] < np.inf else low[p]
         expected = np.sqrt(power[p] + lift)
-        scale = precision(amplitude, noise) / ((amplitude + expected) * (amplitude + expected))
+        reach = amplitude + expected
+        scale = precision(amplitude, noise) / (reach * reach + leak)
         excess = amplitude * amplitude - power[p] - lift
         if low[p] < expected and high[p] == np.inf:
             scale = f32(0)

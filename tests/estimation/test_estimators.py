@@ -14,6 +14,7 @@ from bscontrol.model.limits import learn_receivers
 from bscontrol.model.readings import Readings
 from bscontrol.model.receiver import samples_of
 from bscontrol.numerics.cholesky import factorise, solve
+from bscontrol.probing.codebook import dft_directions
 from bscontrol.probing.probes import search_probes
 from hw_drivers.array import Array
 from hw_drivers.sim.channels import complex_normal, received
@@ -74,6 +75,16 @@ def test_paths_are_found_with_their_gains_and_relative_phases():
     assert paths.gains[:3] * abs(paths.gains[0]) / paths.gains[0] == pytest.approx(GAINS, abs=1)
     assert np.allclose(estimate.factor[0], paths.gains @ ARRAY.steering(paths.across))
     assert estimate.power == pytest.approx(np.linalg.norm(estimate.factor[0]) ** 2)
+
+
+@pytest.mark.parametrize("rows", [1, 32])
+def test_a_large_array_finds_a_strong_path_that_lies_on_a_codeword(rows):
+    array, rng = Array(1024, 6, rows=rows), np.random.default_rng(0)
+    own = np.transpose(dft_directions(array))[rng.integers(1024, size=12)]
+    weak = 0.8 * array.steering(*rng.uniform(-1, 1, (2, 12)))
+    channels = 2.5 * array.steering(*own.T) + weak
+    estimates = estimate_paths(*sweep(channels, random=256, array=array))
+    assert max(map(error, estimates, channels)) < 0.15
 
 
 def test_the_fit_is_a_minimum_of_the_stated_cost():
