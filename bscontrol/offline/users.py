@@ -107,7 +107,7 @@ def check_user(array: Array, user: Given, probes: int) -> None:
         raise TaskError(f"user {user.id!r}: {problem}")
 
 
-def readings_of(users: Sequence[Given], probes: int, coherent_beams: int | None) -> Readings:
+def readings_of(users: Sequence[Given], probes: int) -> Readings:
     shape = len(users), probes
     readings = Readings(
         tuple(user.id for user in users),
@@ -116,7 +116,6 @@ def readings_of(users: Sequence[Given], probes: int, coherent_beams: int | None)
             [np.zeros(probes) if u.floored is None else u.floored for u in users], bool
         ).reshape(shape),
         np.array([user.noise_dbm for user in users], np.float64),
-        coherent_beams=coherent_beams,
     )
     if all(user.iq is None for user in users):
         return readings
