@@ -10,7 +10,7 @@ import numpy as np
 
 from bscontrol.design.bound import snr_bound
 from bscontrol.lab.quality.air import Air
-from bscontrol.lab.quality.evaluation import Tick, gap_db
+from bscontrol.lab.quality.evaluation import Tick, gap_db, served_codes
 from bscontrol.lab.quality.scenarios import STANDARD_SNR_DB
 from bscontrol.models import Reference
 from bscontrol.plans.calibration import ElementErrors, calibrate
@@ -69,8 +69,7 @@ def phase_error_deg(measured: Complexes, response: Complexes) -> float:
 def serve(task: Task, method: str, channels: Complexes, seed: int) -> tuple[float, int]:
     """One round's gap and probes."""
     air = Air(task.array, channels, Receiver(), np.random.default_rng(seed))
-    chosen = run(plan(method, task), air).chosen
-    codes = chosen.codes if chosen else np.zeros(task.array.elements, np.int16)
+    codes = served_codes(task.array, run(plan(method, task), air))
     return gap_db(task.array, channels, codes, snr_bound(channels)), air.probes
 
 

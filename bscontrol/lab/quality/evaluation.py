@@ -75,6 +75,16 @@ def gap_db(array: Array, channels: Complexes, codes: Codes, bound: float) -> flo
     return float(10 * np.log10(bound / max(least, bound / _DEEPEST_GAP)))
 
 
+def designed_snr(array: Array, channels: Complexes) -> float:
+    """The weakest user's linear SNR, on a beam that is designed on the true channels."""
+    return float(user_snrs(channels, array.weights(design_maxmin(array, channels))).min())
+
+
+def served_codes(array: Array, outcome: Outcome) -> Codes:
+    """After a failed round, the array is as it was switched on."""
+    return outcome.chosen.codes if outcome.chosen else np.zeros(array.elements, np.int16)
+
+
 def score(
     scenario: Scenario,
     methods: Sequence[str],
@@ -162,8 +172,7 @@ class _Trial:
         self.array, self.channels, self.seed = scenario.array, channels, seed
         self._receiver = scenario.receiver
         if scenario.against_design:
-            ideal = self.array.weights(design_maxmin(self.array, channels))
-            self.bound = float(user_snrs(channels, ideal).min())
+            self.bound = designed_snr(self.array, channels)
         else:
             self.bound = snr_bound(channels)
         self._rounds: dict[Method, tuple[Outcome, _Cost]] = {}
@@ -173,21 +182,19 @@ class _Trial:
         if method == SDR_FD:
             return float(10 * np.log10(self.bound / sdr_fd(self.channels))), 0, 0
         codes, cost = self._beam(method)
-        if codes is None:  # the round failed, so the array is as it was switched on
-            codes = np.zeros(self.array.elements, dtype=np.int16)
         return gap_db(self.array, self.channels, codes, self.bound), *cost
 
-    def _beam(self, method: str) -> tuple[Codes | None, _Cost]:
+    def _beam(self, method: str) -> tuple[Codes, _Cost]:
         if method in METHODS:
             outcome, cost = self._round(method)
-            return outcome.chosen.codes if outcome.chosen else None, cost
+            return served_codes(self.array, outcome), cost
 
         known, cost = self.channels, _Cost()
         if method in (ALTER_ESTIMATED, SDR_CA_ESTIMATED):
             outcome, cost = self._round("subarray")
             known = np.array([user.channel for user in outcome.users if user.channel is not None])
             if not len(known):
-                return None, cost
+                return np.zeros(self.array.elements, np.int16), cost
         if method in (SDR_CA, SDR_CA_ESTIMATED):
             return sdr_ca(self.array, known, self._rng()), cost
         designers = {DESIGNER: design_maxmin, ALTER: alter, ALTER_ESTIMATED: alter}

@@ -7,10 +7,8 @@ from functools import partial
 import numpy as np
 
 from bscontrol.design.bound import snr_bound
-from bscontrol.design.maxmin import design_maxmin
-from bscontrol.design.objective import snrs
 from bscontrol.lab.quality.air import Air, SceneAir
-from bscontrol.lab.quality.evaluation import Tick, gap_db
+from bscontrol.lab.quality.evaluation import Tick, designed_snr, gap_db, served_codes
 from bscontrol.lab.quality.real_links import real_scenario
 from bscontrol.lab.quality.scenarios import STANDARD_ARRAY, Target, paper_scenario
 from bscontrol.model.array import ArrayModel
@@ -67,11 +65,9 @@ def _round(air: Air | SceneAir, task: Task, ideal: bool = False) -> tuple[Outcom
     before, array = air.probes, task.array
     outcome = run(plan("auto", task), air)
     channels = air.channels[[air.users.index(user) for user in task.users or ()]]
-    best = snr_bound(channels)
-    if ideal:
-        best = float(snrs(array, channels, design_maxmin(array, channels)).min())
-    codes = outcome.chosen.codes if outcome.chosen else np.zeros(array.elements, np.int16)
-    return outcome, (gap_db(array, channels, codes, best), air.probes - before)
+    best = designed_snr(array, channels) if ideal else snr_bound(channels)
+    gap = gap_db(array, channels, served_codes(array, outcome), best)
+    return outcome, (gap, air.probes - before)
 
 
 def _reuse(newcomers: int, moved: bool, rng: Rng) -> Iterator[Result]:

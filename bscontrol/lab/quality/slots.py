@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bscontrol.design.maxmin import design_maxmin
 from bscontrol.design.objective import snrs
 from bscontrol.lab.quality.air import Air
-from bscontrol.lab.quality.evaluation import Tick
+from bscontrol.lab.quality.evaluation import Tick, designed_snr
 from bscontrol.lab.quality.scenarios import SINGLE_SAMPLE, STANDARD_ARRAY, paper_scenario
 from bscontrol.plans import methods
 from bscontrol.plans.plan import Task, UserOutcome, run
@@ -68,7 +67,7 @@ def score_costs(draws: int, seed: int, tick: Tick = lambda: None) -> CostScore:
         levels_db = np.insert(np.full(OTHERS, OTHERS_DB), weak, OTHERS_DB - WEAKER_BY_DB)
         channels, users, limiter = _round(levels_db, rng)
         costs = [user.cost_db or 0.0 for user in users]
-        gain = _designed_snr(array, np.delete(channels, weak, 0)) / _designed_snr(array, channels)
+        gain = designed_snr(array, np.delete(channels, weak, 0)) / designed_snr(array, channels)
         costliest += int(np.argmax(costs)) == weak
         limiting += limiter == users[weak].id
         errors_db[draw] = abs(costs[weak] - 10 * np.log10(gain))
@@ -78,7 +77,7 @@ def score_costs(draws: int, seed: int, tick: Tick = lambda: None) -> CostScore:
 
 def levelled(array: Array, channels: Complexes, levels_db: Floats) -> Complexes:
     """Scaled so that each user has its level on a beam of its own."""
-    own = [_designed_snr(array, channel[None]) for channel in channels]
+    own = [designed_snr(array, channel[None]) for channel in channels]
     return np.asarray((channels.T * np.sqrt(10 ** (levels_db / 10) / own)).T)
 
 
@@ -90,10 +89,6 @@ def first_fit_slots(channels: Complexes, target_db: float) -> int:
     for need in np.sort(needs)[::-1]:
         slots[np.argmax(slots + need <= 1)] += need
     return int(np.count_nonzero(slots))
-
-
-def _designed_snr(array: Array, channels: Complexes) -> float:
-    return float(snrs(array, channels, design_maxmin(array, channels)).min())
 
 
 def _round(
