@@ -53,7 +53,7 @@ class Wiring(BaseModel):
     def to_board(self, array: Array, codes: Codes) -> Codes:
         """What to send for one beam (N,) or several (P, N). Offsets round to whole codes."""
         if self.offsets_deg is not None:
-            codes = codes - array.quantize(np.radians(np.mod(self.offsets_deg, 360)))
+            codes = codes - self._offset_codes(array)
         codes = (self.phase_sign * codes & (array.levels - 1)).astype(np.int16)
         if self.order is None:
             return codes
@@ -63,5 +63,8 @@ class Wiring(BaseModel):
         """The beams that a board's own codes stand for: the inverse of `to_board`."""
         if self.order is not None:
             codes = codes[..., ::-1] if self.order == "reversed" else codes[..., self.order]
-        offsets = array.quantize(np.radians(np.mod(self.offsets_deg or 0, 360)))
-        return ((self.phase_sign * codes + offsets) & (array.levels - 1)).astype(np.int16)
+        codes = self.phase_sign * codes + self._offset_codes(array)
+        return (codes & (array.levels - 1)).astype(np.int16)
+
+    def _offset_codes(self, array: Array) -> Codes:
+        return array.quantize(np.radians(np.mod(self.offsets_deg or 0, 360)))

@@ -77,7 +77,7 @@ class WiredSettings(BaseModel):
         return endpoint
 
     @model_validator(mode="after")
-    def _rig_is_sound(self) -> Self:
+    def _receivers_are_sound(self) -> Self:
         if self.on_air:
             self.endpoint("on_air", self.on_air, binds=True)
         users = [meter.user for meter in self.meters]

@@ -26,7 +26,7 @@ from hw_drivers.driver import (
 class WiredDriver:
     """A sweep runs in one of three ways.
 
-    - With receivers of its own, the rig applies each beam, lets it settle, and has it measured.
+    - With receivers of its own, this driver applies each beam, lets it settle and measures it.
     - Otherwise the board runs the sweep, and its reporters follow it.
     - Such a board cannot be slowed down. With a settling time it is given sweeps of one beam, which
       was applied that long before.
