@@ -71,6 +71,11 @@ def test_a_beam_may_be_a_numpy_array(cell):
     assert cell.set_beam(np.arange(16, dtype=np.int16)).codes == list(range(16))
 
 
+def test_a_slot_reaches_the_service_which_wants_a_fixed_codebook(cell):
+    with pytest.raises(ServiceError, match="only a board with a fixed codebook takes one"):
+        cell.set_slot(np.int16(3))
+
+
 @pytest.mark.parametrize(
     "name", ["video", "a/b", "..", "50% ?#", "%2F", "Zoë\u2028用户", "x/activate"]
 )
