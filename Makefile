@@ -40,9 +40,9 @@ soak: install
 # Every table of the manual. Quality is measured two at a time, the longest first; speed, alone.
 FIGURES := build/figures
 DATA = $(or $(PUBLIC_DATA),$(error name the folder of public data, as PUBLIC_DATA))
-QUALITY = "--only targets --data $(DATA)" "tracking --data $(DATA)" doctor "--only gain" \
-  "--only snr" "--only real --data $(DATA) --draws 200" memory stored slots \
-  "calibration --offsets $(DATA)/qca6310_offsets.csv"
+QUALITY = doctor "tracking --data $(DATA)" "--only gain" "--only targets --data $(DATA)" \
+  "--only snr" "--only real --data $(DATA) --draws 200" memory \
+  "calibration --offsets $(DATA)/qca6310_offsets.csv" stored slots
 SPEED := "" latency design cells
 
 figures: install
