@@ -8,6 +8,7 @@ from bscontrol.control.documents import complexes
 from bscontrol.models import ArrayInfo, DesignRequest, DesignUser, Method
 from bscontrol.offline.requests import design
 from bscontrol.offline.sweep_log import Averaged, SweepLog, average
+from bscontrol.offline.sweep_log.power import STRONG_DBM
 from bscontrol.plans.plan import TaskError
 from hw_drivers.array import Floats
 from hw_drivers.limits import MAX_BITS, MIN_DBM
@@ -19,7 +20,6 @@ _NOISE_OVER_SCATTER = 3.0
 _LEAST_PEAK_SNR_DB = 20.0
 _FLOOR_PILE = 4  # readings at a floor are at least this many, and twice those of the next level
 _MARKER_GAP_DB = 6.0
-_STRONG_DBM = -20.0
 _STILL_SCATTER_DB = 6.0  # single samples of pure noise scatter by 5.6 dB
 
 
@@ -131,11 +131,11 @@ def _check_scale(readings: Floats, noise_dbm: float | None) -> list[str]:
     if not len(readings):
         raise ValueError("every reading is at or below the floor; check --missing-dbm")
     low, high = readings.min(), readings.max()
-    if low >= 0 and (high < 1 or (noise_dbm is not None and noise_dbm < _STRONG_DBM)):
+    if low >= 0 and (high < 1 or (noise_dbm is not None and noise_dbm < STRONG_DBM)):
         raise ValueError(
             f"readings from {low:g} to {high:g} look like mW or raw units; set --rssi-unit"
         )
-    if high == 0 and readings[readings < 0].max() < _STRONG_DBM:
+    if high == 0 and readings[readings < 0].max() < STRONG_DBM:
         raise ValueError("some readings are 0, far above the rest; leave missing readings empty")
     return ["no reading is negative; if they are linear power, set --rssi-unit"] * bool(low >= 0)
 

@@ -8,6 +8,8 @@ from hw_drivers.array import Floats
 from hw_drivers.files.tables import Block
 
 _OVER_DBM = {"dbm": 0, "dbw": 30, "mw": 0, "w": 30, "linear": 0}
+STRONG_DBM = -20.0  # receivers seldom read more, so values above it may be something else
+
 _LINEAR = ("mw", "w", "linear")
 
 

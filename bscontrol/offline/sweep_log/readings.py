@@ -8,7 +8,7 @@ import numpy as np
 from bscontrol.offline.sweep_log.codebook import Codebook
 from bscontrol.offline.sweep_log.layout import Layout
 from bscontrol.offline.sweep_log.matching import place_of_each
-from bscontrol.offline.sweep_log.power import in_dbm
+from bscontrol.offline.sweep_log.power import STRONG_DBM, in_dbm
 from hw_drivers.array import Floats
 from hw_drivers.files.arrays import listed
 from hw_drivers.files.tables import Block, Matrix, Row, Table, find_matrix
@@ -26,7 +26,6 @@ SWEEP = re.compile(
 )
 ALIKE_DB = 3.0  # sweeps whose typical beam differs by more are hardly of one user
 _EVEN_ROW = 6  # this many readings never rise in equal steps
-_STRONG_DBM = -20.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,8 +71,8 @@ def read_block(table: Table, codebook: Codebook, layout: Layout) -> Sweeps:
         users = list(replace(names, rows=block.rows).names())
     picked = layout.picked(table, len(values))
     users = [name or users[row] for row, name in picked.items()]
-    if alien := [row for row in _aliens(values) if row in picked]:
-        index = alien[0] if is_turned else alien[0] * beams
+    if angles := [row for row in _like_angles(values) if row in picked]:
+        index = angles[0] if is_turned else angles[0] * beams
         raise block.error(
             index, "begins what looks like steering angles, not readings; remove them"
         )
@@ -140,11 +139,11 @@ def _misfit(matrix: Matrix, beams: int, elements: int) -> str:
     return f"{cause}; {layouts}, or set --beam-column and --rssi-column to two of {columns}"
 
 
-def _aliens(sweeps: Floats) -> list[int]:
+def _like_angles(sweeps: Floats) -> list[int]:
     """The sweeps that are largely positive, where the others are far below."""
     is_high = np.sum(sweeps > 0, axis=1) >= max(2, sweeps.shape[1] / 4)
     others = sweeps[~is_high][~np.isnan(sweeps[~is_high])]
-    is_far = len(others) and np.percentile(others, 90) < _STRONG_DBM
+    is_far = len(others) and np.percentile(others, 90) < STRONG_DBM
     return np.flatnonzero(is_high).tolist() if is_far else []
 
 
@@ -158,7 +157,7 @@ def _starts_with_angles(block: Block, is_turned: bool) -> bool:
         return False
     is_even = len(first) >= _EVEN_ROW and np.ptp(steps) <= 0.02 * abs(steps[0])
     is_centred = abs(first[0] + first[-1]) < np.ptp(first) / 2
-    if not (is_even or is_centred or 0 in _aliens(sweeps)):
+    if not (is_even or is_centred or 0 in _like_angles(sweeps)):
         return False
     if len(sweeps) == 1:
         raise block.error(0, "begins what looks like steering angles, and there are no readings")
