@@ -13,6 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from bscontrol.control.aired import Aired
+from bscontrol.control.collection import Collection
 from bscontrol.control.inbox import Inbox
 from bscontrol.control.radio import PreemptedError, Radio
 from bscontrol.model.readings import Readings
@@ -63,25 +64,32 @@ class Aside:
         raise PreemptedError
 
     async def sweep(self, sweep: Sweep) -> Readings:
-        beams, users, size = sweep.beams, sweep.users or (), self._piece
+        beams, size = sweep.beams, self._piece
         pieces: list[Aired] = []
         sent = 0
 
         async def send() -> None:
             nonlocal sent
-            rest = beams if size >= len(beams) and not sent else beams[sent : sent + size]
-            slots = None if sweep.slots is None else sweep.slots[sent : sent + size]
-            piece = Sweep(rest, (), sweep.purpose, slots=slots)  # so the radio waits for nobody
+            if sent == len(beams):  # the turn gave way just after the last beam
+                return
+            piece = sweep
+            if sent or size < len(beams):
+                slots = None if sweep.slots is None else sweep.slots[sent : sent + size]
+                piece = Sweep(beams[sent : sent + size], sweep.users, sweep.purpose, slots=slots)
+            collection = Collection(piece)
+            aired = self._inbox.expect(collection, self._users)
             try:
-                await self._radio.sweep(piece)
+                await self._radio.send(collection)
             finally:  # what went out before a switch is still reported
-                if aired := self._inbox.expect(piece, users, self._users):
+                if count := aired.sent:
                     pieces.append(aired)
-                    sent += aired.sent
+                    sent += count
+                if count < len(piece.beams):
+                    collection.cut_short()
 
         try:
             while sent < len(beams):
-                await self.in_turn(lambda: send() if sent < len(beams) else asyncio.sleep(0))
+                await self.in_turn(send)
             if not self._steering.board.reports_inline:
                 await self._wait(pieces, sweep.purpose)
             return _joined(

@@ -60,6 +60,13 @@ class Collection:
         self._sent += size
         self._period = period
 
+    def cut_short(self) -> None:
+        """The beams that have not been sent never will be."""
+        self._size = size = self._sent
+        self._rssi_dbm, self._floored = self._rssi_dbm[:, :size], self._floored[:, :size]
+        self._iq = None if self._iq is None else self._iq[:, :size]
+        self._capped = None if self._capped is None else self._capped[:, :size]
+
     def awaits(self, user: str) -> bool:
         return not self._named or user in self._rows
 

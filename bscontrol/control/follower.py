@@ -97,7 +97,7 @@ class Follower:
             self._tracker.learn(name, task, trained.outcome)
         elif (last := self._roster.last_beam(name)) and last.beam.slot is not None:
             tracker = SlotTracker(task, trained.outcome, last.beam.slot)
-            self._slots[name] = task, tracker, self._radio.link.boot
+            self._slots[name] = task, tracker, self._radio.boot
 
     def _wanted(self) -> bool:
         beam = self._radio.beam
@@ -166,7 +166,7 @@ class Follower:
         await self._retrain(aside, list(groups), news.retrain)
 
     async def _track_users(self, aside: Aside, task: Task, groups: dict[str, Tracked]) -> _News:
-        memory, tracker = self._trainer.memory(), self._tracker
+        memory, tracker = self._trainer.memory(task), self._tracker
         known = memory.entries(task.users)
         plan = tracker.update(task, known, groups, memory.clock())
         kind = "tracking" if len(groups) <= _INLINE_GROUPS else None

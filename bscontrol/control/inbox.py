@@ -61,8 +61,7 @@ class Inbox:
             if collection.complete:
                 woken.set()
         elif aired.keep(report):
-            if aired.sweep.users:  # or `expect` may yet claim it
-                self.overheard.set()
+            self.overheard.set()
         else:
             self._count("unawaited")
             return f"user {report.user!r} was not asked, and enough others have been overheard"
@@ -91,18 +90,10 @@ class Inbox:
         finally:
             self._collection = None
 
-    def expect(self, sweep: Sweep, users: tuple[str, ...], ignored: Container[str]) -> Aired | None:
-        """Go on gathering these users' reports of the last sweep, if any of it was sent."""
-        aired = self.history.sweeps[0] if self.history.sweeps else None
-        if aired is None or aired.sweep is not sweep or not aired.parts:
-            return None
-        aired.awaited = collection = aired.collection(users, aired.reports)
-        aired.reports = [report for report in aired.reports if not collection.awaits(report.user)]
-        if aired.given_up:  # then the radio has not counted them
-            self._metrics.probes.labels(self._cell).inc(aired.sent)
-        aired.sweep, aired.ignored, aired.given_up = collection.sweep, ignored, False
-        if aired.reports:
-            self.overheard.set()
+    def expect(self, collection: Collection, ignored: Container[str]) -> Aired:
+        """Gather a sweep that is about to be sent, even once its sender has let go of the array."""
+        aired = Aired(collection.sweep, collection.parts, awaited=collection, ignored=ignored)
+        self.history.add(aired)
         return aired
 
     async def wait_aside(self, sweeps: list[Aired], limit_s: float | None) -> None:

@@ -185,6 +185,11 @@ class Radio:
         )
 
     @property
+    def boot(self) -> str | None:
+        """None while the link is down."""
+        return None if self._board is None else self._board.boot
+
+    @property
     def beam_ms(self) -> float | None:
         """What a probe costs. None until a board that does not say has been timed."""
         return self._pace.beam_ms
@@ -232,31 +237,37 @@ class Radio:
                 self._needs_keeper.set()
 
     async def sweep(self, sweep: Sweep) -> Readings:
-        """Within a turn. Each `period` beams are one report period, and one coherent run of IQ."""
+        """Within a turn."""
         board = self._check_undisturbed()
-        beams, sent = sweep.beams, 0
-        room = self.steering.room(len(beams))
-        period, untimed = min(self._pace.piece(len(beams)), room), self.beam_ms is None
         with self._inbox.collecting(sweep) as collection:
-            while sent < len(beams):
-                end = min(len(beams), (sent // period + 1) * period)
-                await self._transmit(sweep, slice(sent, end), collection, period)
-                if untimed:  # so the first piece was short, in case the board is slow
-                    period, untimed = min(self._pace.piece(len(beams)), room), False
-                sent = end
-                # Two pieces, since one may only have stalled.
-                if 2 * period == sent < len(beams) and (self.beam_ms or 0) > sweep.slowest_beam_ms:
-                    raise SlowerThanPlannedError
+            await self.send(collection)
             if not board.reports_inline:
                 await self._inbox.wait(collection)
                 self._check_undisturbed()
-        self._probes.inc(len(beams))
         if collection.overflowed:
             raise InvalidRequestError(
                 f"more than {MAX_GROUP_USERS} users reported, which is the most that one beam "
                 "serves; name `users` or a `group`"
             )
         return self._inbox.conclude(collection)
+
+    async def send(self, collection: Collection) -> None:
+        """Within a turn, and without waiting for reports.
+
+        Each `period` beams are one report period, and one coherent run of IQ.
+        """
+        sweep, beams, sent = collection.sweep, len(collection.sweep.beams), 0
+        room = self.steering.room(beams)
+        period, untimed = min(self._pace.piece(beams), room), self.beam_ms is None
+        while sent < beams:
+            end = min(beams, (sent // period + 1) * period)
+            await self._transmit(sweep, slice(sent, end), collection, period)
+            if untimed:  # so the first piece was short, in case the board is slow
+                period, untimed = min(self._pace.piece(beams), room), False
+            sent = end
+            # Two pieces, since one may only have stalled.
+            if 2 * period == sent < beams and (self.beam_ms or 0) > sweep.slowest_beam_ms:
+                raise SlowerThanPlannedError
 
     async def serve(self, choice: Choice) -> ServingBeam:
         """Within a turn."""
@@ -435,6 +446,7 @@ class Radio:
             except BoardRefusedError:
                 self._check_undisturbed()  # a restart is the cause, and is worth a retry
                 raise
+            self._probes.inc(beams)
             if self._turn_links == self._links:
                 self._pace.timed(beams, time.perf_counter() - started)
             self._check_undisturbed()

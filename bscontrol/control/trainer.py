@@ -74,11 +74,14 @@ class Trainer:
     _unremembered: Measured | None = None
     _trained_at: float = -math.inf
 
-    def memory(self) -> Memory:
-        """Up to date with the last round, and with the array as it is now. For use on the loop."""
+    def memory(self, task: Task | None = None) -> Memory:
+        """Up to date with the last round, and with the array as it is now. For use on the loop.
+
+        A `task` that was just made spares making one.
+        """
         self._remember()
         if (array := self.radio.array) is not None:
-            self._memory.meet(array, self.radio.link.boot, self.task(array, ()).response)
+            self._memory.meet(array, self.radio.boot, (task or self.task(array, ())).response)
         return self._memory
 
     async def forget(self) -> None:
@@ -88,7 +91,7 @@ class Trainer:
     def task(
         self, array: Array, users: tuple[str, ...] | None, max_probes: int | None = None
     ) -> Task:
-        return self.arrays.informed(self.plain_task(array, users, max_probes), self.radio.link.boot)
+        return self.arrays.informed(self.plain_task(array, users, max_probes), self.radio.boot)
 
     def plain_task(
         self, array: Array, users: tuple[str, ...] | None, max_probes: int | None = None
