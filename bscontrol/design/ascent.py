@@ -79,7 +79,7 @@ def normalise(channels: Complexes, scaled: Singles, owners: Owners, weights: Sin
     return rows
 
 
-@kernel
+@kernel_part
 def search(
     channels: Singles,
     owners: Owners,

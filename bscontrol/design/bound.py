@@ -11,7 +11,7 @@ import numpy as np
 from bscontrol.design.covariance_bound import covariance_bound
 from bscontrol.design.objective import as_factors
 from bscontrol.numerics.cholesky import factorise, solve
-from bscontrol.numerics.jit import kernel
+from bscontrol.numerics.jit import kernel, kernel_part
 from hw_drivers.array import Complexes, Floats
 
 _TOLERANCE = 5e-4  # of the bound: 0.002 dB
@@ -19,9 +19,6 @@ _RIDGE = 1e-6  # makes G invertible when users coincide or outnumber elements; o
 _FAINTEST = 1e-290  # a power that can still be divided by
 _MAX_STEPS = 100
 _MARGIN = 0.9  # how much of the way to a constraint one step may go
-_FIRST = np.intp(0)  # a literal 0 would make Numba compile `_dot` again
-
-_Index = int | np.intp
 
 
 def snr_bound(channels: Complexes) -> float:
@@ -50,7 +47,7 @@ def _bound(channels: Complexes) -> float:
     weakest = np.inf
     for k in range(users):
         for j in range(k + 1):
-            gram[k, j] = _dot(channels, k, channels, j, _FIRST, elements)
+            gram[k, j] = _dot(channels, k, channels, j, 0, elements)
         need[k] = gram[k, k].real
         if not need[k] < np.inf:
             return -1.0
@@ -102,7 +99,7 @@ def _least_power(gram: Complexes, need: Floats) -> float:
         for k in range(users):
             price[k] += dual * step[k]
             lower += need[k] * price[k]
-            gap += _dot(slack, k, signal, k, _FIRST, users).real
+            gap += _dot(slack, k, signal, k, 0, users).real
             gap += price[k] * (signal[k, k].real - need[k])
         if gap < _TOLERANCE * lower:
             break
@@ -123,7 +120,7 @@ def _least_power(gram: Complexes, need: Floats) -> float:
             for j in range(users):
                 work[0, j] = signal[k, j] * step[j]
             for j in range(users):
-                change[k, j] = _dot(work, _FIRST, inverse, j, _FIRST, users)
+                change[k, j] = _dot(work, 0, inverse, j, 0, users)
         primal = 1.0
         for k in range(users):
             for j in range(k + 1):
@@ -135,7 +132,7 @@ def _least_power(gram: Complexes, need: Floats) -> float:
     return lower
 
 
-@kernel
+@kernel_part
 def _advance(matrix: Complexes, change: Complexes, length: float, factor: Complexes) -> float:
     """Add as much of `length`·`change` as keeps the matrix positive definite, and say how much.
 
@@ -155,12 +152,12 @@ def _advance(matrix: Complexes, change: Complexes, length: float, factor: Comple
     return 0.0
 
 
-@kernel
+@kernel_part
 def _cholesky(matrix: Complexes) -> bool:
     """As `factorise`, for a Hermitian matrix."""
     for k in range(len(matrix)):
         for j in range(k + 1):
-            rest = matrix[k, j] - _dot(matrix, k, matrix, j, _FIRST, j)
+            rest = matrix[k, j] - _dot(matrix, k, matrix, j, 0, j)
             if j < k:
                 matrix[k, j] = rest * (1 / matrix[j, j].real)
             elif rest.real > 0:
@@ -170,7 +167,7 @@ def _cholesky(matrix: Complexes) -> bool:
     return True
 
 
-@kernel
+@kernel_part
 def _invert(factor: Complexes, inverse: Complexes) -> None:
     """Fill `inverse` from a matrix's Cholesky factor L, which is overwritten with L⁻ᴴ."""
     size = len(factor)
@@ -185,8 +182,8 @@ def _invert(factor: Complexes, inverse: Complexes) -> None:
             inverse[j, k] = inverse[k, j].conjugate()
 
 
-@kernel
-def _dot(left: Complexes, i: _Index, right: Complexes, j: int, start: _Index, stop: int) -> complex:
+@kernel_part
+def _dot(left: Complexes, i: int, right: Complexes, j: int, start: int, stop: int) -> complex:
     """Σ left[i, n]·conj(right[j, n]). Unsigned indices need no check, so the loop vectorises."""
     re = im = 0.0
     for n in range(np.uintp(start), np.uintp(stop)):

@@ -64,9 +64,8 @@ def _costs(channels: Complexes, codes: Codes, table: Singles, costs: Floats) -> 
             re += scaled[0, i, n] * beam[0, n] + scaled[1, i, n] * beam[1, n]
             im += scaled[0, i, n] * beam[1, n] - scaled[1, i, n] * beam[0, n]
         heard[0, i], heard[1, i] = re, im
-    warm = rows > 0  # a literal True would make Numba compile `search` again
     together = search(
-        scaled, owners, needs, heard, warm, _GROUP_STEPS, _MOMENTUM, states[:1], beams
+        scaled, owners, needs, heard, True, _GROUP_STEPS, _MOMENTUM, states[:1], beams
     )[1]
 
     total = 0.0
@@ -84,7 +83,7 @@ def _costs(channels: Complexes, codes: Codes, table: Singles, costs: Floats) -> 
             continue
         weights[k] = 0
         without = search(
-            scaled, owners, weights, heard, warm, _STEPS_WITHOUT, _MOMENTUM, states[1:], beams
+            scaled, owners, weights, heard, True, _STEPS_WITHOUT, _MOMENTUM, states[1:], beams
         )[1]
         costs[k] = max(20 * np.log10(without / together), 0.0)
     return True

@@ -8,7 +8,7 @@ that is sent.
 
 import numpy as np
 
-from bscontrol.numerics.jit import kernel
+from bscontrol.numerics.jit import kernel, kernel_part
 from bscontrol.numerics.phasors import phasors
 from bscontrol.probing.codebook import Indices
 from hw_drivers.array import Array, Codes, Complexes, Floats
@@ -123,7 +123,7 @@ def _design(
     return count
 
 
-@kernel
+@kernel_part
 def _sort(across: Floats, up: Floats, gains: Floats, users: Floats) -> bool:
     """List the users by direction, with gains between 10⁻¹² and 1. False if the input is bad."""
     if len(users) == 0 or len(gains) != len(users) or (len(up) != 0 and len(up) != len(users)):
@@ -148,7 +148,7 @@ def _sort(across: Floats, up: Floats, gains: Floats, users: Floats) -> bool:
     return True
 
 
-@kernel
+@kernel_part
 def _share_out(users: Floats, elements: int, parts: Indices) -> int:
     """Merge users by direction, and size each sub-array in proportion to its Σ 1/gain."""
     count, total = 0, 0.0
@@ -179,7 +179,7 @@ def _share_out(users: Floats, elements: int, parts: Indices) -> int:
     return count
 
 
-@kernel
+@kernel_part
 def _search(
     heard: Complexes, table: Complexes, stride: int, max_iterations: int, parts: Indices
 ) -> None:

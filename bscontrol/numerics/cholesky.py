@@ -5,11 +5,11 @@ Only the lower triangle of the leading `size` rows and columns is read or writte
 
 import numpy as np
 
-from bscontrol.numerics.jit import kernel
+from bscontrol.numerics.jit import kernel_part
 from hw_drivers.array import Floats
 
 
-@kernel
+@kernel_part
 def factorise(matrix: Floats, size: int) -> bool:
     """Replace the matrix by L, with L·Lᵀ equal to it. False unless it is positive definite."""
     for row in range(size):
@@ -26,7 +26,7 @@ def factorise(matrix: Floats, size: int) -> bool:
     return True
 
 
-@kernel
+@kernel_part
 def solve(factor: Floats, size: int, vector: Floats) -> float:
     """Replace b by the x with L·Lᵀ·x = b, and return bᵀx."""
     product = 0.0

@@ -297,20 +297,15 @@ def test_any_round_is_finite_valid_and_within_its_budget(
 
 def test_warm_up_leaves_nothing_to_compile():
     script = """
-import sys
-from numba.core.dispatcher import Dispatcher
+from numba.core import event
 from bscontrol.plans.methods import METHODS, warm_up
 from bscontrol.offline.users import Given
 from bscontrol.offline.design import design_offline, redesign
 from tests.plans.rounds import *
 
-def signatures():
-    modules = [module for name, module in sys.modules.items() if name.startswith("bscontrol")]
-    kernels = [v for module in modules for v in vars(module).values() if isinstance(v, Dispatcher)]
-    return {kernel: len(kernel.signatures) for kernel in kernels}
-
+event.register("numba:compiler_lock", loads := event.RecordingListener())
 warm_up()
-before = signatures()
+before = len(loads.buffer)
 array = Array(12, 2, rows=3)
 for method in METHODS:
     for receiver in Receiver(iq=True), Receiver(best_beams=2, floor_dbm=-85):
@@ -318,7 +313,6 @@ for method in METHODS:
         played = play(channels, method, array, receiver, response=random_offsets(array, 1))
         redesign("auto", played.task, [*zip([s.beams for s in played.sweeps], played.readings)])
     design_offline(array, [Given("a", channel=channels[0]), Given("b", 1, 20, None, 10)], method)
-assert sum(before.values()) > 5
-assert signatures() == before
+assert len(loads.buffer) == before > 0
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
