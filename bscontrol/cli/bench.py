@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bscontrol.cli.bench_service import cells, design, latency
+from bscontrol.cli.bench_start import start
 from bscontrol.cli.output import AsJson, print_note
 from bscontrol.cli.report import (
     DEFAULT_OUT,
@@ -24,6 +25,7 @@ bench = typer.Typer()
 bench.command()(latency)
 bench.command()(cells)
 bench.command()(design)
+bench.command()(start)
 
 
 @bench.callback(invoke_without_command=True)
