@@ -72,6 +72,9 @@ class Settings(BaseSettings):
     log_level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(_lower)] = (
         Field("info", description="At info, every round is a line.")
     )
+    log_format: Annotated[Literal["auto", "json", "text"], BeforeValidator(_lower)] = Field(
+        "auto", description="auto: text on a terminal, and JSON elsewhere."
+    )
     cells: dict[CellName, AnyCell] = Field(min_length=1, max_length=MAX_CELLS)
 
     @classmethod

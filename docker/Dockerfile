@@ -25,7 +25,7 @@ RUN --mount=type=bind,source=docker/wheels,target=/wheels \
 USER 10001:10001
 WORKDIR /data
 # For the builder's CPU. Another kind compiles its own at the first start, into the same folder.
-RUN python -c "from bscontrol.plans import methods, tracking; methods.warm_up(); tracking.warm_up()"
+RUN python -c "from bscontrol.plans.warm_up import warm_up; warm_up()"
 
 COPY --chmod=755 docker/entrypoint docker/healthcheck /usr/local/bin/
 # Without a token, or an explicit opt-out, the service refuses this address.

@@ -6,7 +6,15 @@ from typing import Annotated
 import typer
 
 from bscontrol.cli.output import AsJson, print_json, print_line, print_table
-from bscontrol.cli.remote import DEFAULT_URL, CaFile, CellName, Token, Url, connect
+from bscontrol.cli.remote import (
+    DEFAULT_URL,
+    CaFile,
+    CellName,
+    Token,
+    Url,
+    connect,
+    wait_for_kernels,
+)
 from bscontrol.models import Calibration, CalibrationRequest, Reference
 
 REFERENCE = "NAME@ANGLE[,ELEVATION]"
@@ -49,6 +57,7 @@ def calibrate(
         if show:
             calibration = remote.calibration()
         else:
+            wait_for_kernels(client)
             request = CalibrationRequest(users=references, max_probes=max_probes)
             calibration = remote.calibrate(request)
     if as_json:

@@ -11,7 +11,15 @@ import typer
 
 from bscontrol.cli.calibrate import REFERENCE, parse_reference
 from bscontrol.cli.output import AsJson, one_line_errors, print_json, print_line
-from bscontrol.cli.remote import DEFAULT_URL, CaFile, CellName, Token, Url, connect
+from bscontrol.cli.remote import (
+    DEFAULT_URL,
+    CaFile,
+    CellName,
+    Token,
+    Url,
+    connect,
+    wait_for_kernels,
+)
 from bscontrol.models import Diagnosis, DiagnosisRequest, Reference
 
 _LINK_WAIT_S = 3.0
@@ -54,6 +62,7 @@ def doctor(
         raise ValueError("--noise-dbm needs --config, --command or --feed; a service has its own")
     else:
         with connect(url, token, ca_file) as client:
+            wait_for_kernels(client)
             diagnosis = client.cell(cell).diagnose(reference)
     (print_json if as_json else _print_diagnosis)(diagnosis)
     raise typer.Exit(0 if diagnosis.ok else 1)
@@ -85,7 +94,7 @@ async def _examine_board(
         async with open_site({name: spec}, Path(folder)) as site:
             cell, loop = site.cells[name], asyncio.get_running_loop()
             deadline = loop.time() + _LINK_WAIT_S
-            await site.context.kernels.wait()
+            await site.context.kernels.of_rounds.wait()
             while not cell.radio.link.up and loop.time() < deadline:  # noqa: ASYNC110
                 await asyncio.sleep(0.05)
             return await cell.diagnose(DiagnosisRequest(user=reference))

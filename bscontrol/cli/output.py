@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from bscontrol.logs import without_controls
 from bscontrol.models import Beam, Design, RoundUser
 from bscontrol.validation import describe_faults
 
@@ -23,9 +24,8 @@ Value = str | int | float | None
 
 def printable(text: str) -> str:
     """The text with control characters, and any that the terminal lacks, spelled as in \\x1b."""
-    visible = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
     encoding = sys.stdout.encoding or "utf-8"
-    return visible.encode(encoding, "backslashreplace").decode(encoding)
+    return without_controls(text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The options of the commands that call a running service."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,13 +8,24 @@ from typing import Annotated
 
 import typer
 
-from bscontrol.cli.output import one_line_errors
-from bscontrol.client import DEFAULT_URL, Cell, Client
+from bscontrol.cli.output import one_line_errors, print_note
+from bscontrol.client import DEFAULT_URL, Cell, Client, ServiceError
 from bscontrol.models import RoundRecord
+from bscontrol.numerics.notices import COMPILING, LONGEST_COMPILATION_S
 
-__all__ = ["DEFAULT_URL", "CaFile", "CellName", "Token", "Url", "connect", "fetch_round"]
+__all__ = [
+    "DEFAULT_URL",
+    "CaFile",
+    "CellName",
+    "Token",
+    "Url",
+    "connect",
+    "fetch_round",
+    "wait_for_kernels",
+]
 
 _PANEL = "Service"
+_POLL_S = 0.2
 
 Url = Annotated[
     str,
@@ -45,6 +57,26 @@ def connect(url: str, token: str | None, ca_file: Path | None) -> Iterator[Clien
     """A client. A request that is invalid inside the block becomes an error of one line."""
     with Client(url, token=token, verify=ca_file or True) as client, one_line_errors():
         yield client
+
+
+def wait_for_kernels(client: Client) -> None:
+    """Before a call that needs them, since a compilation can outlast the client's timeout."""
+    if not _is_compiling(client):
+        return
+    print_note("waiting for the service's kernels, which it compiles at a machine's first start")
+    deadline = time.monotonic() + LONGEST_COMPILATION_S
+    while _is_compiling(client):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"{COMPILING} after {LONGEST_COMPILATION_S} s; see its log")
+        time.sleep(_POLL_S)
+
+
+def _is_compiling(client: Client) -> bool:
+    try:
+        client._readiness()
+    except ServiceError as error:  # any other problem is for the call itself to meet
+        return error.problem.detail.startswith(COMPILING)
+    return False
 
 
 def fetch_round(cell: Cell, round_id: int | None) -> RoundRecord:

@@ -12,7 +12,7 @@ from bscontrol.api.server import run_service
 from bscontrol.cli.loop import run
 from bscontrol.config import SimCell, ZmqCell, load
 from bscontrol.control.site import CellSpec, open_site
-from bscontrol.logs import json_logs
+from bscontrol.logs import service_log
 from bscontrol.store.database import Retention
 from hw_drivers.bridge.driver import ZmqDriver
 from hw_drivers.files.units import spacing_notes
@@ -59,7 +59,7 @@ def serve(
     _allow_many_files()
     specs = {name: cell_spec(cell) for name, cell in settings.cells.items()}
     retention = Retention(settings.keep_rounds, settings.keep_megabytes)
-    with json_logs(settings.log_level):
+    with service_log(settings.log_level, settings.log_format):
         for name, cell in settings.cells.items():
             for note in spacing_notes(cell.spacing):
                 log.warning(note, extra={"cell": name})

@@ -5,7 +5,15 @@ from typing import Annotated
 import typer
 
 from bscontrol.cli.output import AsJson, print_beam, print_json, print_line, print_users
-from bscontrol.cli.remote import DEFAULT_URL, CaFile, CellName, Token, Url, connect
+from bscontrol.cli.remote import (
+    DEFAULT_URL,
+    CaFile,
+    CellName,
+    Token,
+    Url,
+    connect,
+    wait_for_kernels,
+)
 from bscontrol.client import ServiceError
 from bscontrol.models import Method, Round
 
@@ -38,6 +46,7 @@ def train(
     """
     show = print_json if as_json else _print_round
     with connect(url, token, ca_file) as client:
+        wait_for_kernels(client)
         try:
             trained = client.cell(cell).train(
                 users or None,

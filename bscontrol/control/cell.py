@@ -135,7 +135,7 @@ class Cell:
         return self._trainer.memory()
 
     async def design(self, request: models.CellDesignRequest) -> list[models.GroupDesign]:
-        await self._context.kernels.wait()
+        await self._context.kernels.of_rounds.wait()
         return await self._candidates.design(request.groups, self._trainer)
 
     async def forget(self) -> None:
@@ -256,7 +256,7 @@ class Cell:
         return current
 
     async def calibrate(self, request: models.CalibrationRequest) -> models.Calibration:
-        await self._context.kernels.wait()
+        await self._context.kernels.of_rounds.wait()
         async with self.radio.turn() as array:
             boot = self.radio.link.boot or ""
             users = tuple(user.id for user in request.users)
@@ -284,7 +284,7 @@ class Cell:
         self._background.expect_slow_start()
 
     async def diagnose(self, request: models.DiagnosisRequest) -> models.Diagnosis:
-        await self._context.kernels.wait()
+        await self._context.kernels.of_rounds.wait()
         try:
             async with self.radio.turn() as array:
                 task = self._trainer.plain_task(array, None)
@@ -298,12 +298,12 @@ class Cell:
     async def _take_turn(self, stack: AsyncExitStack, deadline: float) -> Array:
         try:
             async with asyncio.timeout_at(deadline if deadline < math.inf else None) as limit:
-                await self._context.kernels.wait()
+                await self._context.kernels.of_rounds.wait()
                 return await stack.enter_async_context(self.radio.turn())
         except TimeoutError:
             if not limit.expired():
                 raise
-            cause = self._context.kernels.problem or "the array stayed busy"
+            cause = self._context.kernels.of_rounds.problem or "the array stayed busy"
             raise NotNowError(f"deadline_ms has passed, and {cause}; try again") from None
 
     async def _changed(self, name: str) -> models.Group:

@@ -70,6 +70,13 @@ def validate(method: str, task: Task) -> None:
 
 def warm_up() -> None:
     """Compile every kernel that a plan can reach. Each has one signature, so small rounds do."""
+    for method in METHODS:
+        rehearse(method)
+    rehearse("auto", fixed=True)
+
+
+def rehearse(method: str, fixed: bool = False) -> None:
+    """A round for two users on a small array, which may have a `fixed` codebook."""
     array = Array(8, 3)
     channels = 30 * array.steering([-0.4, 0.3])
 
@@ -78,6 +85,4 @@ def warm_up() -> None:
         floored = np.zeros(power.shape, np.bool_)
         return Readings(("a", "b"), 10 * np.log10(power), floored, np.zeros(2))
 
-    for method in METHODS:
-        run(plan(method, Task(array)), measure)
-    run(plan("auto", Task(array, fixed=dft_codebook(array))), measure)
+    run(plan(method, Task(array, fixed=dft_codebook(array) if fixed else None)), measure)

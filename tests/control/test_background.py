@@ -7,7 +7,7 @@ import logging
 import pytest
 
 from bscontrol.control.radio import Radio
-from bscontrol.logs import json_logs
+from bscontrol.logs import service_log
 from bscontrol.models import BeamRequest, RoundRequest
 from bscontrol.store import database
 from bscontrol.store.store import Store
@@ -69,7 +69,7 @@ async def test_a_link_goes_on_dialling(tmp_path, fail_once):
 
 def test_the_log_outlives_a_line_that_cannot_be_written(capfd):
     log = logging.getLogger("bscontrol")
-    with json_logs("info"):
+    with service_log("info", "json"):
         log.info("unwritable", extra={"table": {(1, 2): 3}})
         log.info("next")
         eventually(lambda: any("the log met" in fault for fault in faults.recent()))

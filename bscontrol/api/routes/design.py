@@ -54,7 +54,7 @@ async def design_beam(request: Request) -> Response:
         raise HTTPException(415, NOT_DECLARED_JSON)
     job = await _decoder.decode(await request.body(), _job)
     async with request.app.state.designs.turn():
-        await site_of(request).context.kernels.wait()
+        await site_of(request).context.kernels.of_rounds.wait()
         design = await asyncio.wrap_future(_thread.submit(job))
     fields = {name: value for name, value in design if value is not None}
     return in_pieces(fields | {"users": letting_go(design.users)})
