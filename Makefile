@@ -5,6 +5,7 @@ RUNTIME := .venv/.runtime
 TOOLS := .venv/.installed
 
 .PHONY: install run test lint schema pins wheel-test floor-test twin-test wheels hil soak figures
+.PHONY: chart-test shard-test shard-bench nginx
 
 install: $(TOOLS)
 
@@ -53,6 +54,7 @@ figures: install
 
 schema: install
 	$(BIN)/python -m tests.api.test_schema
+	$(BIN)/python -m tests.kubernetes.schema
 
 # Pins the newest versions that pyproject.toml allows.
 pins:
@@ -110,3 +112,30 @@ else
 hil: install wheels
 	PATH="$(CURDIR)/$(BIN):$$PATH" tests/hil/run $(ARGS)
 endif
+
+# Helm's library and Kubernetes' schemas take 350 MB.
+build/helm/.installed: requirements.txt | $(BIN)/pip
+	rm -rf $(@D)
+	$(PIP) install --no-compile --constraint requirements.txt --target $(@D) \
+	  helm-python-sdk==0.2.2 kubernetes-validate==1.37.0
+	@touch $@
+
+# Unpacked, since installing the package would start a web server.
+NGINX ?= build/nginx/usr/sbin/nginx
+
+nginx: $(NGINX)
+
+build/nginx/usr/sbin/nginx:
+	rm -rf build/nginx && mkdir -p build/nginx
+	cd build/nginx && apt-get download -qq nginx && dpkg -x nginx*.deb .
+
+WITH_HELM := PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONPATH="$(CURDIR)/build/helm" NGINX="$(NGINX)"
+
+chart-test: install build/helm/.installed
+	$(WITH_HELM) $(BIN)/pytest tests/kubernetes/test_chart.py $(ARGS)
+
+shard-test: install wheels nginx build/helm/.installed
+	$(WITH_HELM) tests/hil/run --beside pytest tests/kubernetes/test_shards.py $(ARGS)
+
+shard-bench: install wheels nginx build/helm/.installed
+	$(WITH_HELM) tests/hil/run --beside python -m tests.kubernetes.bench

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import yaml
 
+from tests.kubernetes import schema
 from tests.manual import ROOT, blocks
 from tests.processes import bridge, cell_table, environment, free_endpoint, free_port, service
 
@@ -67,6 +68,11 @@ def test_the_images_health_check_ignores_the_port_variable_of_kubernetes():
     for value, port in {"tcp://127.0.0.9:80": b"8000\n", "9000": b"9000\n", "": b"8000\n"}.items():
         check = [sys.executable, "-c", f"{script}\nprint(port)"]
         assert subprocess.check_output(check, env=environment({"BSCONTROL_PORT": value})) == port
+
+
+def test_the_chart_knows_every_setting_of_a_cell():
+    committed = json.loads(schema.FILE.read_text(encoding="utf-8"))
+    assert committed == schema.values_schema(), "run `make schema`"
 
 
 def test_a_spacing_in_metres_is_pointed_out_at_the_start(tmp_path):
