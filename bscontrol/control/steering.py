@@ -207,10 +207,13 @@ class FixedSlots(Steering):
         return beam.slot
 
     def named(self, codes: list[int] | None, slot: int | None) -> tuple[Codes, int | None]:
-        held = self.fixed.tolist() if codes else []
-        if slot is None and codes in held:
-            slot = held.index(codes)
-        if slot is None or slot >= self.board.slots or (codes and held[slot] != codes):
+        if slot is None and codes and len(codes) == self.fixed.shape[1]:
+            slot = int((self.fixed == codes).all(axis=1).argmax())
+        if (
+            slot is None
+            or slot >= len(self.fixed)
+            or (codes and self.fixed[slot].tolist() != codes)
+        ):
             raise InvalidRequestError(
                 f"this board sends only its {self.board.slots} fixed beams, and that is not known "
                 f'to be one of them; give just a "slot" from 0 to {self.board.slots - 1}'
