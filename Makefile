@@ -69,7 +69,8 @@ TEST_TOOLS := pytest pytest-asyncio pytest-timeout hypothesis
 # Between them, these use every dependency.
 FLOOR_TESTS := tests/test_client.py tests/test_config.py tests/api/test_routes.py \
   tests/cli/test_windows.py tests/cli/test_design.py tests/lab/test_baselines.py \
-  tests/lab/test_pattern.py tests/hw_drivers/test_tables.py tests/hw_drivers/boards/test_adar1000.py
+  tests/lab/test_pattern.py tests/hw_drivers/test_tables.py tests/hw_drivers/boards/test_adar1000.py \
+  tests/stress/test_connections.py
 
 # The oldest versions that pyproject.toml allows.
 build/floors/.installed: pyproject.toml

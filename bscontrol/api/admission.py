@@ -10,6 +10,7 @@ from bscontrol.api.bodies import SMALL_BYTES, count_marks
 from bscontrol.api.problems import problem
 from hw_drivers.limits import MAX_ELEMENTS, MAX_GROUP_USERS, MAX_MESSAGE_BYTES
 
+BODY_IS_IN = "bscontrol.body_is_in"  # in a scope: no need to time the wait for it
 MAX_REQUESTS = 1024
 _MAX_HELD_BYTES = 8 * MAX_MESSAGE_BYTES
 _BODY_WAIT_S = 30
@@ -46,11 +47,7 @@ class AdmissionMiddleware:
             nonlocal received, values, more
             if not more:
                 return await receive()
-            try:
-                async with asyncio.timeout_at(deadline):
-                    message = await receive()
-            except TimeoutError:
-                raise HTTPException(408, f"send the body within {_BODY_WAIT_S} s") from None
+            message = await (receive() if scope.get(BODY_IS_IN) else _by(deadline, receive))
             chunk, more = message.get("body", b""), message.get("more_body", False)
             received += len(chunk)
             self._held_bytes += len(chunk)
@@ -76,3 +73,11 @@ class AdmissionMiddleware:
         finally:
             self._requests -= 1
             self._held_bytes -= received
+
+
+async def _by(deadline: float, receive: Receive) -> Message:
+    try:
+        async with asyncio.timeout_at(deadline):
+            return await receive()
+    except TimeoutError:
+        raise HTTPException(408, f"send the body within {_BODY_WAIT_S} s") from None

@@ -4,14 +4,13 @@ import logging
 import signal
 import socket
 import sys
-from collections.abc import Iterator
-from contextlib import AbstractAsyncContextManager, contextmanager
+from contextlib import AbstractAsyncContextManager
 
 import uvicorn
 
 from bscontrol.api.access import Access
 from bscontrol.api.app import create_app
-from bscontrol.api.connections import Connection
+from bscontrol.api.connections import Connection, in_turns
 from bscontrol.config import Settings
 from bscontrol.control.site import Site
 from hw_drivers.bridge.endpoints import is_loopback
@@ -27,11 +26,6 @@ log = logging.getLogger(__name__)
 class _Server(uvicorn.Server):
     site: Site
 
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        """Uvicorn's own raises the signal again on its way out, before the site has closed."""
-        yield
-
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self.site.wind_down()  # or uvicorn would wait for rounds and streams, then cut them off
         await super().shutdown(sockets)
@@ -42,7 +36,7 @@ async def run_service(settings: Settings, opening: AbstractAsyncContextManager[S
     sys.setswitchinterval(_SWITCH_S)
     app = create_app(_access(settings))
     config = uvicorn.Config(
-        app,
+        in_turns(app),
         http=Connection,
         lifespan="off",
         ws="none",
@@ -60,6 +54,7 @@ async def run_service(settings: Settings, opening: AbstractAsyncContextManager[S
     except OSError as error:
         raise OSError(f"cannot use tls_cert and tls_key: {error}") from None
     server = _Server(config)
+    # Uvicorn raises the signal again on its way out, which must not end us before the site closes.
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, server.handle_exit)
     # The port is taken first, so that a second service fails before it touches any board.

@@ -1,12 +1,14 @@
 """Peers who are slow, careless or not speaking HTTP."""
 
+import re
 import signal
 import sys
 from contextlib import ExitStack
 
 import pytest
 
-from bscontrol.api.connections import MAX_CONNECTIONS, MAX_HEAD_BYTES, MAX_PIPELINED
+from bscontrol.api.connections import MAX_CONNECTIONS
+from bscontrol.api.framing import MAX_HEAD_BYTES, MAX_PIPELINED
 from tests.processes import cell_table, eventually, service
 from tests.stress import raw, vitals
 
@@ -66,6 +68,8 @@ def test_a_request_that_offers_http2_keeps_its_body(running, split):
         (CHUNKED + b"?\r\n", 400),
         (raw.request("POST", f"{CELL}/rounds", None, "Content-Length: -1"), 400),
         (raw.request("CONNECT", "localhost:1"), 400),
+        (raw.request("GET", "/ü"), 400),
+        (raw.request("GET", "http://localhost"), 400),
         (b"\x16\x03\x01\x02\x00\x01\x00\x01\xfc\x03\x03", 400),
     ],
     ids=lambda value: str(value)[:30],
@@ -82,6 +86,31 @@ def test_pipelined_requests_are_answered_up_to_a_depth(running, depth, answered)
     last = raw.request("GET", "/healthz", None, "Connection: close")
     with raw.connect(running, HEALTH * (depth - 1) + last) as peer:
         assert raw.until_closed(peer).count(b"HTTP/1.1 200") == answered
+
+
+def test_pipelined_bodies_of_any_size_and_framing_arrive_whole_and_a_refusal_comes_last(running):
+    sent = b""
+    for number, padding in enumerate([0, 2**20, 0, 70_000]):
+        body = b'{"offset_db": %d}' % number + b" " * padding
+        pieces = (body[:5], body[5:], b"")
+        for framing, content in [
+            (f"Content-Length: {len(body)}", body),
+            ("Transfer-Encoding: chunked", b"".join(b"%x\r\n%s\r\n" % (len(p), p) for p in pieces)),
+        ]:
+            headers = ("Content-Type: application/json", framing)
+            sent += raw.request("PUT", f"{CELL}/users/piped", None, *headers) + content
+    with raw.connect(running, sent + b"nonsense\r\n", window=2**16) as peer:
+        answers = raw.until_closed(peer)
+    assert re.findall(rb"HTTP/1.1 (\d+) ", answers) == [b"200"] * 8 + [b"400"]
+    assert b"".join(re.findall(rb'"offset_db":(\d)', answers)) == b"00112233"
+
+
+def test_a_body_that_is_answered_before_it_is_in_leaves_the_connection_usable(running):
+    sent = raw.request("POST", "/absent", "x" * 2**20)
+    with raw.connect(running, sent[:200]) as peer:
+        assert raw.answer(peer)[0] == 404
+        peer.sendall(sent[200:] + HEALTH)
+        assert raw.answer(peer)[0] == 200
 
 
 def test_a_stream_with_a_request_behind_it_ends_when_its_reader_goes(running):
