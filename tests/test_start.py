@@ -182,7 +182,7 @@ def test_a_command_that_compiles_says_so(tmp_path):
         terminal.expect("note: compiling kernels")
 
 
-@pytest.mark.parametrize("where", ["press()", "Callback()", "disguised()"])
+@pytest.mark.parametrize("where", ["press()", "Callback() and None", "disguised()"])
 def test_ctrl_c_in_a_command_prints_nothing(where):
     script = [sys.executable, "-c", INTERRUPTED_COMMAND.format(where), "keys"]
     ended = subprocess.run(script, capture_output=True, timeout=PATIENCE_S)

@@ -30,6 +30,9 @@ class CtrlC:
             if self._pressed:
                 sys.exit(_STATUS)
             raise
+        finally:
+            if self._heeded:
+                signal.signal(signal.SIGINT, signal.SIG_DFL)
 
     def _interrupt(self, *_: object) -> None:
         self._pressed = True

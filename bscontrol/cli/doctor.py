@@ -94,7 +94,7 @@ async def _examine_board(
         async with open_site({name: spec}, Path(folder)) as site:
             cell, loop = site.cells[name], asyncio.get_running_loop()
             deadline = loop.time() + _LINK_WAIT_S
-            await site.context.kernels.of_rounds.wait()
+            await site.context.kernels.wait()  # all, since an exit in mid-compilation can crash
             while not cell.radio.link.up and loop.time() < deadline:  # noqa: ASYNC110
                 await asyncio.sleep(0.05)
             return await cell.diagnose(DiagnosisRequest(user=reference))
