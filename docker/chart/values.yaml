@@ -20,7 +20,7 @@ shardDefaults:
   keySecret: "" # your Secret of CURVE key files, which appear in /keys
   settings: {} # keep_rounds, keep_megabytes and log_level
   storage:
-    size: 20Gi
+    size: 10Gi # each cell's rounds take at most keep_megabytes
     className: "" # the cluster's default
   feeds:
     type: ClusterIP # LoadBalancer or NodePort, for boards outside the cluster

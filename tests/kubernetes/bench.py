@@ -16,6 +16,7 @@ from pathlib import Path
 from tests.hil.containers import engine
 from tests.kubernetes.pods import RELEASE, TOKENS, bearer, running, shard
 
+OUT = Path("results/shards.md")
 CELLS = 8  # each has one caller, who waits for its answer
 TURNS = 7
 TURN_S = 3
@@ -78,8 +79,8 @@ def measure(site):
     return {layout: found[1:] for layout, found in turns.items()}, memory
 
 
-def report(turns, memory):
-    print(
+def table(turns, memory):
+    yield (
         "| Shards | Rounds a second | Ratio | CPU ms a round: shards | Router | Callers "
         "| Cores in use | MiB a shard |\n" + "| --- " * 8 + "|"
     )
@@ -89,7 +90,7 @@ def report(turns, memory):
         rate, *costs = map(statistics.median, zip(*found, strict=True))
         row = [layout, f"{rate:.0f}", f"{statistics.median(ratios):.2f}{spread}"]
         row += [*(f"{ms:.2f}" for ms in costs), f"{rate * sum(costs) / 1000:.2f}", memory[layout]]
-        print("|", " | ".join(map(str, row)), "|")
+        yield f"| {' | '.join(map(str, row))} |"
 
 
 def main():
@@ -98,7 +99,10 @@ def main():
         for cell, name, seed in cells_of(layout):
             shards[name]["cells"][cell] = {"driver": "sim", "seed": seed}
     with tempfile.TemporaryDirectory() as folder, running({"shards": shards}, Path(folder)) as site:
-        report(*measure(site))
+        text = "".join(f"{line}\n" for line in table(*measure(site)))
+    OUT.parent.mkdir(exist_ok=True)
+    OUT.write_text(text)
+    print(f"{text}\nSaved as {OUT}, which docs/update_results.py copies into the manual.")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import subprocess
 import tarfile
 from base64 import b64encode
 from contextlib import contextmanager
+from ipaddress import ip_address
 
 import httpx
 import yaml
@@ -52,7 +53,7 @@ class Site:
         self.url = f"http://{self.address(RELEASE)}:8000"
 
     def address(self, deployment):
-        fresh = f"{HOST}{len(self._addresses):02}"
+        fresh = str(ip_address(HOST) + 1 + len(self._addresses))
         return self._addresses.setdefault(deployment, fresh)
 
     def behind(self, service):
@@ -81,7 +82,10 @@ class Site:
                 volume["configMap"] = named = {"name": secret["secretName"]}
                 files = {"metadata": dict(named), "data": self.secrets[named["name"]]}
                 documents.append({"apiVersion": "v1", "kind": "ConfigMap", **files})
-        options = f"--network={RELEASE}", f"--ip={self.address(name)}"
+        address = self.address(name)
+        # The same hardware address each time, or neighbours would call the last pod's for a while.
+        hardware = f"02:00:{ip_address(address).packed.hex(':')}"
+        options = f"--network={RELEASE}", f"--ip={address}", f"--mac-address={hardware}"
         engine("kube", "play", *options, self._file(yaml.safe_dump_all(documents)))
 
     def store_tokens(self):

@@ -184,8 +184,8 @@ def test_a_mistake_is_refused_by_name(words):
         render(MISTAKES[words])
 
 
-def test_a_release_of_a_thousand_cells_is_small(tmp_path):
-    """Helm keeps a release in one Secret, of at most 1 MiB."""
+def test_ten_thousand_cells_fit_in_a_release(tmp_path):
+    """A ConfigMap takes at most 1 MiB, as does the Secret in which Helm keeps a release."""
     shards = {
         f"s{shard}": {
             "cells": {
@@ -193,10 +193,11 @@ def test_a_release_of_a_thousand_cells_is_small(tmp_path):
                 for n in range(25)
             }
         }
-        for shard in range(40)
+        for shard in range(400)
     }
     objects = render({"shards": shards})
     stored = base64.b64encode(gzip.compress(json.dumps([shards, *objects.values()]).encode()))
-    assert len(stored) < 2**20 / 10
+    assert len(stored) < 2**19
+    assert len(json.dumps(objects["ConfigMap", "bscontrol"])) < 2**19
     cells = settings_of(objects, "bscontrol-shard-s39", tmp_path).cells
     assert [type(cell) for cell in cells.values()] == [ZmqCell] * 25

@@ -186,9 +186,12 @@ def test_a_pod_compiles_nothing(site, http):
 
 def test_copied_kernels_are_kept_until_the_image_changes(site):
     script = """
-        export KERNEL_COPY=/tmp/copies
-        mkdir -p $KERNEL_COPY/build-old && entrypoint --help >/dev/null
-        cd $KERNEL_COPY/build-* && touch added && entrypoint --help >/dev/null
+        export KERNEL_COPY=/tmp/copies PATH=/tmp:$PATH
+        ln -s /bin/true /tmp/bscontrol
+        mkdir -p $KERNEL_COPY/build-old
+        entrypoint
+        touch "$(echo $KERNEL_COPY/build-*)/added"
+        entrypoint
         ls $KERNEL_COPY $KERNEL_COPY/*/added
     """
     listed = engine("exec", site.container(NORTH), "sh", "-ec", script).stdout
@@ -199,7 +202,7 @@ def test_a_dead_board_leaves_its_shard_in_service(site, http, keys):
     curve = ("--key", keys / "board.key_secret", "--peer", keys / "controller.key")
     with bridge(f"tcp://{HOST}:6002", feed_of(site, "south"), *curve) as south_board:
         wait_until_ready(http, "south")
-        assert train(http, "lab-2")["status"] == "ok"
+        assert train(http, "lab-2", users=["ue-1", "ue-2"])["status"] == "ok"
         south_board.kill()
     eventually(lambda: http.get("/shards/south/readyz").status_code == 503)
     assert_problem(http.post("/v1/cells/lab-2/rounds"), 503, f"tcp://{HOST}:6002")
@@ -220,11 +223,10 @@ def test_a_killed_shard_spares_the_other_and_comes_back_as_it_was(site, http, bo
 
     with http.stream("GET", "/v1/events?cell=a") as stream, ThreadPoolExecutor(1) as pool:
         killing = pool.submit(site.delete, NORTH)
-        for _ in range(100):
+        for _ in range(20):
             train(http, "a")
-            if killing.done():
-                break
         killing.result()
+        train(http, "a")
         refused = http.get(group)
         assert_problem(refused, 503, "shard-north")
         assert refused.headers["Retry-After"] == "1"
