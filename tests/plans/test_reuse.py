@@ -101,12 +101,16 @@ def test_offsets_are_learnt_from_one_round_and_again_when_they_change():
 
 
 def test_small_offsets_are_learnt_and_leave_the_angles_true():
-    offsets = np.exp(1j * np.radians(25) * np.random.default_rng(0).normal(size=64))
-    groups = [at_angles(np.array([-50, -20, 10, 40]) + n) * offsets for n in (-2, -1, 1)]
-    (*_, later), _ = learning(STANDARD, groups)
-    assert later.probes < 130
-    angles = [user.angle_deg for user in later.outcome.users]
-    assert angles == pytest.approx([-49, -19, 11, 41], abs=0.3)
+    def third_round(seed):
+        offsets = np.exp(1j * np.radians(25) * np.random.default_rng(seed).normal(size=64))
+        groups = [at_angles(np.array([-50, -20, 10, 40]) + n) * offsets for n in (-2, -1, 1)]
+        return learning(STANDARD, groups)[0][-1]
+
+    rounds = [*map(third_round, range(7))]
+    assert np.median([played.probes for played in rounds]) < 130
+    for played in rounds:
+        angles = [user.angle_deg for user in played.outcome.users]
+        assert angles == pytest.approx([-49, -19, 11, 41], abs=0.3)
 
 
 def test_an_ideal_array_is_left_as_it_is_even_if_its_users_are_estimated_blind():
@@ -130,7 +134,7 @@ def test_an_irregular_array_gets_a_prior_and_loses_it_when_it_is_another():
         ideal = design_maxmin(array, played.channels)
         return played.loss_db() - loss_db(array, played.channels, ideal)
 
-    rounds, model = learning(array, groups(20))
+    rounds, model = learning(array, groups(36))
     assert np.median([each.probes for each in rounds[12:]]) < rounds[0].probes / 2
     assert np.mean([*map(excess_db, rounds[12:])]) < 0.7
     doubting = play(groups(1)[0], array=array)
