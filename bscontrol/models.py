@@ -1,6 +1,8 @@
 """The documents of the REST contract, shared by the service, its storage and the client."""
 
 from datetime import datetime
+from functools import partial
+from operator import is_
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -35,7 +37,7 @@ def _up_to(most: int, **more: Any) -> Any:
 
 def _if_any(description: str) -> Any:
     """A field that is left out when null, so that an older record exports as it always has."""
-    return Field(None, description=description, exclude_if=lambda value: value is None)
+    return Field(None, description=description, exclude_if=partial(is_, None))
 
 
 def _integer_as_text(value: object) -> object:

@@ -24,6 +24,19 @@ def test_one_call_with_no_body_trains_a_beam(running, http):
     assert json.loads(running.expect(f'"round": {done["id"]},'))["cell"] == "default"
 
 
+def test_a_round_answers_alike_whether_or_not_fastapi_reads_its_body(http):
+    body = json.dumps({"users": ["ue-2", "ue-1"], "method": "subarray", "apply": False})
+    direct, solved = (
+        http.post(f"{CELL}/rounds", content=body, headers={"Content-Type": kind})
+        for kind in ("application/json", "application/x+json")
+    )
+    assert direct.headers["content-type"] == solved.headers["content-type"]
+    for done in direct.json(), solved.json():
+        assert (done["method"], done["applied"]) == ("subarray", False)
+        assert [user["id"] for user in done["users"]] == ["ue-2", "ue-1"]
+    assert [*direct.json()] == [*solved.json()]
+
+
 def test_history_is_paged_and_a_round_holds_its_probes(http):
     newest = [http.post(f"{CELL}/rounds").json() for _ in range(5)][::-1]
     first = http.get(f"{CELL}/rounds", params={"limit": 2}).json()

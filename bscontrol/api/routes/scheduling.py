@@ -1,16 +1,19 @@
-"""The two calls that a scheduler times.
-
-They look their cell up themselves, because solving a FastAPI dependency costs tens of microseconds.
-"""
+"""The two calls that a scheduler times."""
 
 from fastapi import Request
 
+from bscontrol.api.direct import DirectRoute
 from bscontrol.api.parameters import CellName, GroupName, site_of
 from bscontrol.api.retries import RepeatableRoute
 from bscontrol.api.routes import new_router
 from bscontrol.models import Round, RoundRequest, ServingBeam
 
-router = new_router("scheduling", "/v1/cells/{cell}", RepeatableRoute)
+
+class _Route(RepeatableRoute, DirectRoute):
+    pass
+
+
+router = new_router("scheduling", "/v1/cells/{cell}", _Route)
 
 
 @router.post("/rounds")
