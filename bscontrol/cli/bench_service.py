@@ -25,7 +25,8 @@ def latency(
     rows = {
         "auto round, stored tables": stored[0],
         "auto round, whole sweeps": whole[0],
-        "activate": stored[1],
+        "reuse round": stored[1],
+        "activate": stored[2],
     }
     report.records("latency", list(rows.values()))
     report.table(

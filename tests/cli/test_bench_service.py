@@ -12,6 +12,7 @@ def test_latency_times_each_call_on_the_service_and_on_the_relay(tmp_path):
     assert [(row["call"], row["stored_tables"], row["calls"]) for row in rows] == [
         ("round", True, 50),
         ("round", False, 50),
+        ("reuse", True, 50),
         ("activate", True, 50),
     ]
 

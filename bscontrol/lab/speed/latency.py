@@ -20,7 +20,7 @@ MEDIAN_TARGET, P99_TARGET = 1.3, 2.0
 BLOCK = 50
 
 _CELL = "/v1/cells/lab"
-_GROUP = {"group": "all"}
+_GROUP: dict[str, object] = {"group": "all"}
 _USERS = ["ue-1", "ue-2", "ue-3"]
 
 
@@ -56,6 +56,7 @@ def measure(
     cell = {"driver": "zmq", "stored_tables": stored_tables, **ours}
     races = [
         _Race("round", f"{_CELL}/rounds", _GROUP),
+        _Race("reuse", f"{_CELL}/rounds", _GROUP | {"reuse": True}),
         _Race("activate", f"{_CELL}/groups/all/activate", None),
     ]
     with processes.service({"lab": cell}) as service, processes.relay(relays) as relay:
