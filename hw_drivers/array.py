@@ -90,7 +90,7 @@ class Array:
         if beams.ndim not in (1, 2) or beams.shape[-1] != self.elements:
             given = beams.shape[-1] if beams.ndim else 1
             raise ValueError(f"a beam must have {self.elements} codes, not {given}")
-        if beams.dtype.kind not in "iu" or ((beams < 0) | (beams >= self.levels)).any():
+        if beams.dtype.kind not in "iu" or np.bitwise_or.reduce(beams, None) >> self.bits:
             raise ValueError(
                 f"codes of a {self.bits}-bit array are whole numbers from 0 to {self.levels - 1}"
             )

@@ -8,14 +8,19 @@ A board is steered in one of two ways. One with no `slots` takes `sweep` and `ap
 """
 
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hw_drivers.array import Array, Codes, Complexes, Flags, Floats
+from hw_drivers.record import record
 
 Slots = NDArray[np.intp]
+
+
+_array = cache(Array)  # checking its fields would cost as much as checking a beam
 
 
 class DriverError(Exception):
@@ -56,6 +61,11 @@ class Board:
         if self.codebook is not None and self.codebook.shape != (self.slots, self.elements):
             raise ValueError(f"the codebook must hold one beam for each of the {self.slots} slots")
 
+    @property
+    def array(self) -> Array:
+        """As far as the board knows it: with no spacing or rows of its own."""
+        return _array(self.elements, self.bits)
+
     def checked(self, given: ArrayLike, dimensions: int) -> Codes:
         """One beam (1 dimension) or a sweep of them (2), or a refusal if it does not fit."""
         if self.slots:
@@ -82,7 +92,7 @@ class Board:
 
     def _fitting(self, given: ArrayLike, dimensions: int) -> Codes:
         try:
-            codes = Array(self.elements, self.bits).check(given)
+            codes = self.array.check(given)
         except ValueError as error:
             raise BoardRefusedError(str(error)) from None
         if codes.ndim != dimensions:
@@ -92,7 +102,7 @@ class Board:
         return codes
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Report:
     """One user's readings of some beams of one sweep. The arrays have one entry per reading."""
 

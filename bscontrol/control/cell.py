@@ -11,7 +11,6 @@ Invariants:
 import asyncio
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import AsyncExitStack
 
 import numpy as np
 
@@ -25,7 +24,6 @@ from bscontrol.control.errors import (
     InvalidRequestError,
     NobodyServedError,
     NotFoundError,
-    NotNowError,
 )
 from bscontrol.control.follower import Follower
 from bscontrol.control.inbox import Inbox
@@ -118,8 +116,8 @@ class Cell:
         deadline = asyncio.get_running_loop().time() + (request.deadline_ms or math.inf) / 1000
         self._in_training.append(request.group)
         try:
-            async with AsyncExitStack() as stack:
-                array = await self._take_turn(stack, deadline)
+            await self._context.kernels.of_rounds.wait(deadline)
+            async with self.radio.turn(deadline=deadline) as array:
                 trained = await self._trainer.train(array, self._order(request, deadline))
                 self._follower.learn(trained)
         finally:
@@ -294,17 +292,6 @@ class Cell:
         except DriverError as error:
             findings = [link_finding(error)]
         return conclude(findings)
-
-    async def _take_turn(self, stack: AsyncExitStack, deadline: float) -> Array:
-        try:
-            async with asyncio.timeout_at(deadline if deadline < math.inf else None) as limit:
-                await self._context.kernels.of_rounds.wait()
-                return await stack.enter_async_context(self.radio.turn())
-        except TimeoutError:
-            if not limit.expired():
-                raise
-            cause = self._context.kernels.of_rounds.problem or "the array stayed busy"
-            raise NotNowError(f"deadline_ms has passed, and {cause}; try again") from None
 
     async def _changed(self, name: str) -> models.Group:
         """The answer is of this change, even if another follows while a beam is designed."""

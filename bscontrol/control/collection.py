@@ -41,7 +41,8 @@ class Collection:
         self._named = sweep.users is not None
         self._rows = {user: row for row, user in enumerate(sweep.users or ())}
         shape = (len(self._rows) if self._named else MAX_GROUP_USERS, self._size)
-        self._rssi_dbm = np.full(shape, np.nan)
+        self._rssi_dbm = np.empty(shape)
+        self._rssi_dbm.fill(np.nan)
         self._floored = np.zeros(shape, np.bool_)
         self._iq: Complexes | None = None
         self._capped: Flags | None = None

@@ -6,11 +6,12 @@ Nothing may call a kernel before it has waited for it here, or the event loop wo
 import asyncio
 import gc
 import logging
+import math
 import threading
 import time
 from contextlib import suppress
 
-from bscontrol.control.errors import NotNowError
+from bscontrol.control.errors import DeadlineError, NotNowError
 from bscontrol.numerics.notices import COMPILING, LONGEST_COMPILATION_S
 from bscontrol.plans.warm_up import warm_up
 from hw_drivers.background import faults
@@ -25,13 +26,18 @@ class Stage:
         self.problem: str | None = problem
         self._settled = asyncio.Event()
 
-    async def wait(self) -> None:
+    async def wait(self, deadline: float = math.inf) -> None:
+        """`deadline` is the caller's, on the loop's clock."""
         if self.problem is None:
             return
+        left_s = deadline - asyncio.get_running_loop().time()
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._settled.wait(), LONGEST_COMPILATION_S)
-        if self.problem is not None:
-            raise NotNowError(f"{self.problem}; try again when /readyz answers 200")
+            await asyncio.wait_for(self._settled.wait(), min(left_s, LONGEST_COMPILATION_S))
+        if self.problem is None:
+            return
+        if left_s < LONGEST_COMPILATION_S and not self._settled.is_set():
+            raise DeadlineError(self.problem)
+        raise NotNowError(f"{self.problem}; try again when /readyz answers 200")
 
     def settle(self, loop: asyncio.AbstractEventLoop, problem: str | None) -> None:
         """From any thread. Kernels that are ready stay so."""

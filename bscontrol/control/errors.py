@@ -31,3 +31,8 @@ class QueueFullError(Exception):
 
 class NotNowError(Exception):
     """A wait ran out, or the service is stopping. The same request may succeed later."""
+
+
+class DeadlineError(NotNowError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"deadline_ms has passed, and {cause}; try again")

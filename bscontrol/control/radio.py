@@ -18,6 +18,7 @@ Invariants:
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, suppress
@@ -29,7 +30,7 @@ import numpy as np
 from bscontrol.control.collection import Collection
 from bscontrol.control.context import Context
 from bscontrol.control.epochs import next_epoch
-from bscontrol.control.errors import InvalidRequestError, NotNowError, QueueFullError
+from bscontrol.control.errors import DeadlineError, InvalidRequestError, NotNowError, QueueFullError
 from bscontrol.control.inbox import Inbox
 from bscontrol.control.pace import Pace
 from bscontrol.control.roster import Roster
@@ -209,10 +210,15 @@ class Radio:
         return self.array
 
     @asynccontextmanager
-    async def turn(self, *, background: bool = False) -> AsyncIterator[Array]:
-        """Hold the array. Background work gives way to callers at its next sweep, or sooner."""
+    async def turn(
+        self, *, background: bool = False, deadline: float = math.inf
+    ) -> AsyncIterator[Array]:
+        """Hold the array. Background work gives way to callers at its next sweep, or sooner.
+
+        The wait for it ends at `deadline`, on the loop's clock.
+        """
         self.linked_array()
-        await self._queue(background)
+        await self._queue(background, deadline)
         self._turn_links, self._background, self._evicted = self._links, background, False
         self._inbox.complaints.clear()
         try:
@@ -379,7 +385,7 @@ class Radio:
         self._context.events.publish(self._cell, "beam", beam)
         return beam
 
-    async def _queue(self, background: bool) -> None:
+    async def _queue(self, background: bool, deadline: float) -> None:
         busy = self._lock.locked() or self.waiting or self._keeping or self._restore_problem
         if background and (busy or time.monotonic() < self._quiet_until):
             raise PreemptedError
@@ -392,7 +398,7 @@ class Radio:
         if self._background:
             self._inbox.interrupt()
         try:
-            await self._wait_for(self._lock)
+            await self._wait_for(self._lock, deadline)
         finally:
             self._queued -= 1
 
@@ -403,11 +409,14 @@ class Radio:
                 "send fewer at once"
             )
 
-    async def _wait_for(self, lock: asyncio.Lock) -> None:
+    async def _wait_for(self, lock: asyncio.Lock, deadline: float = math.inf) -> None:
+        longest = asyncio.get_running_loop().time() + self._settings.queue_timeout_ms / 1000
         try:
-            async with asyncio.timeout(self._settings.queue_timeout_ms / 1000):
+            async with asyncio.timeout_at(min(longest, deadline)):
                 await lock.acquire()
         except TimeoutError:
+            if deadline < longest:
+                raise DeadlineError("the array stayed busy") from None
             raise NotNowError(
                 f"the array stayed busy for {self._settings.queue_timeout_ms:.0f} ms, "
                 "which is its queue_timeout_ms; try again"

@@ -4,13 +4,14 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Generic, TypeVar, TypeVarTuple
 
 from bscontrol.control.radio import Radio
 from bscontrol.model.readings import Readings
 from bscontrol.plans.plan import Plan, Sweep, Task
 from bscontrol.plans.recording import Recording
+from hw_drivers.record import record
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
@@ -22,7 +23,7 @@ _INLINE_WORK = 4 * 128 * 64
 _INLINE_DESIGN = 16 * 64  # users × elements, likewise
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Finished(Generic[T]):
     result: T
     recording: Recording
@@ -59,16 +60,20 @@ class Runner:
         started = time.perf_counter()
         recording = Recording(task)
         key = (kind, task.array, task.max_probes)
-        quick = warm = key in self._warm
+        warm, elements = key in self._warm, task.array.elements
         readings, probes, sweep_seconds = None, 0, 0.0
+        inline = warm and _is_small(task.users, probes, elements)
         while True:
-            users = len(readings.users if readings else task.users or "1")
-            if quick and users * max(probes, 64) * task.array.elements <= _INLINE_WORK:
+            if inline:
                 step = _advance(plan, readings)
             else:
                 step = await self.on_thread(_advance, plan, readings)
             if isinstance(step, StopIteration):
                 break
+            probes += len(step.beams)
+            inline = warm and step.quick and _is_small(step.users, probes, elements)
+            if inline and step.meanwhile and step.users:
+                asyncio.get_running_loop().call_soon(step.meanwhile)  # while the board sweeps
             sweep_started = time.perf_counter()
             readings = await (sweep or self._radio.sweep)(step)
             sweep_seconds += time.perf_counter() - sweep_started
@@ -76,11 +81,15 @@ class Runner:
                 elapsed_ms = round(1000 * (time.perf_counter() - started), 3)
                 readings = replace(readings, elapsed_ms=elapsed_ms)
             recording.steps.append((step, readings))
-            probes, quick = probes + len(step.beams), warm and step.quick
+            inline = inline and _is_small(readings.users, probes, elements)
         if kind is not None and len(recording.steps) > 1:
             self._warm.add(key)
         compute_seconds = time.perf_counter() - started - sweep_seconds
         return Finished(step.value, recording, sweep_seconds, compute_seconds)
+
+
+def _is_small(users: tuple[str, ...] | None, probes: int, elements: int) -> bool:
+    return len(users or "1") * max(probes, 64) * elements <= _INLINE_WORK
 
 
 def _advance(plan: Plan[T], readings: Readings | None) -> Sweep | StopIteration:

@@ -19,7 +19,7 @@ from bscontrol.models import Beam
 from bscontrol.plans.plan import Sweep
 from bscontrol.store.database import Key
 from bscontrol.store.store import Store
-from hw_drivers.array import Array, Codes
+from hw_drivers.array import Codes
 from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Driver
 
 Favourites = Callable[[], Iterable[Beam]]  # the beams to keep resident, the most wanted first
@@ -55,7 +55,7 @@ class Steering:
                 "slot: only a board with a fixed codebook takes one; give codes"
             )
         try:
-            return Array(self.board.elements, self.board.bits).check(codes), None
+            return self.board.array.check(codes), None
         except ValueError as error:
             raise InvalidRequestError(f"codes: {error}") from None
 
@@ -222,7 +222,7 @@ class FixedSlots(Steering):
 
     def resting(self) -> tuple[Codes, int | None]:
         """The nearest to broadside, or the first if their codes are unknown."""
-        array = Array(self.board.elements, self.board.bits)
+        array = self.board.array
         slot = int(np.abs(array.weights(self.fixed).sum(axis=1)).argmax())
         return self.fixed[slot], slot
 

@@ -19,13 +19,14 @@ from bscontrol.control.settings import CellSettings
 from bscontrol.model.memory import Memory
 from bscontrol.models import Method, Round
 from bscontrol.plans import methods
-from bscontrol.plans.plan import Outcome, Task
+from bscontrol.plans.plan import Once, Outcome, Task
 from bscontrol.plans.remembering import informed, remember
 from hw_drivers.array import Array
 from hw_drivers.background import survived
+from hw_drivers.record import record
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Order:
     users: tuple[str, ...] | None
     method: Method
@@ -38,7 +39,7 @@ class Order:
     group_method: Method | None = None  # if the round may be of another
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Measured:
     """A round that has its beam, and is yet to be served and recorded."""
 
@@ -50,7 +51,7 @@ class Measured:
     boot: str | None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Trained:
     round: Round
     order: Order
@@ -126,11 +127,13 @@ class Trainer:
         self, array: Array, order: Order, runner: Runner, sweep: Sweeper | None = None
     ) -> Measured:
         await self.arrays.settled()
-        started_at, started, memory = datetime.now(UTC), time.perf_counter(), self.memory()
-        task = informed(self.task(array, order.users, order.max_probes), memory, order.reuse)
+        started_at, started = datetime.now(UTC), time.perf_counter()
+        task = self.task(array, order.users, order.max_probes)
+        memory = self.memory(task)
+        task = informed(task, memory, order.reuse)
         if order.deadline < math.inf:
             left_s = max(order.deadline - asyncio.get_running_loop().time(), 0)
-            task = replace(task, deadline_ms=round(1000 * left_s, 3))
+            task = replace(task, deadline_ms=_ms(left_s))
         boot = memory.boot
         try:
             run = await runner.run(methods.plan(order.method, task), task, order.method, sweep)
@@ -152,8 +155,10 @@ class Trainer:
         array = task.array
         # Taken first: a tracking round that fails meanwhile takes an id too.
         round_id = self.last_id = self.last_id + 1
+        describe = Once(lambda: self._describe(round_id, measured))
         if order.apply and (chosen := run.result.chosen) is not None:
             choice = Choice(chosen.codes, "round", round_id, order.group, order.users, chosen.slot)
+            loop.call_soon(describe)  # while the board latches the beam
             try:
                 await self.radio.serve(choice)
             except PreemptedError:
@@ -162,10 +167,10 @@ class Trainer:
             except Exception as error:
                 self.journal.aborted(round_id, order.method, error)
                 raise
-        ended = time.perf_counter()
-        done = self._describe(
-            round_id, order, run, measured.started_at, ended - designed, ended - measured.started
-        )
+        ended, done = time.perf_counter(), describe()
+        done.beam = done.beam and self.radio.located(done.beam)
+        done.timing_ms.apply = _ms(ended - designed)
+        done.timing_ms.total = _ms(ended - measured.started)
 
         if not run.result.geometry_fits and task.response is self.calibrations.response(array):
             self.calibrations.mark_stale()
@@ -188,23 +193,17 @@ class Trainer:
                 if task.array == self._memory.array:
                     remember(self._memory, task, users, done.ended_at, done.boot)
 
-    def _describe(
-        self,
-        round_id: int,
-        order: Order,
-        run: Finished[Outcome],
-        started_at: datetime,
-        apply_seconds: float,
-        total_seconds: float,
-    ) -> Round:
+    def _describe(self, round_id: int, measured: Measured) -> Round:
+        """All but what serving the beam will show: its slot, and the time that it takes."""
+        order, run = measured.order, measured.run
         outcome, chosen, array = run.result, run.result.chosen, run.recording.task.array
         everyone = all(user.status == "served" for user in outcome.users)
         seconds = {
             "sweep": run.sweep_seconds,
             "estimate": max(0.0, run.compute_seconds - outcome.design_seconds),
             "design": outcome.design_seconds,
-            "apply": apply_seconds,
-            "total": total_seconds,
+            "apply": 0,
+            "total": 0,
         }
         candidates = [
             {
@@ -223,16 +222,19 @@ class Trainer:
                 "method": order.method,
                 "chosen": chosen and chosen.method,
                 "trigger": order.trigger,
-                "started_at": started_at,
+                "started_at": measured.started_at,
                 "applied": order.apply and chosen is not None,
-                "beam": chosen
-                and self.radio.located(documents.beam(array, chosen.codes, chosen.slot)),
+                "beam": chosen and documents.beam(array, chosen.codes, chosen.slot),
                 "users": [documents.user_fields(user) for user in outcome.users],
                 "limiting_user": outcome.limiting_user,
                 "min_snr_db": chosen and documents.rounded(chosen.min_snr_db),
                 "bound_snr_db": documents.rounded(outcome.bound_snr_db),
                 "candidates": candidates,
                 "probes": run.recording.probes,
-                "timing_ms": {stage: round(1000 * took, 3) for stage, took in seconds.items()},
+                "timing_ms": {stage: _ms(took) for stage, took in seconds.items()},
             }
         )
+
+
+def _ms(seconds: float) -> float:
+    return round(1000 * seconds, 3)

@@ -1,13 +1,12 @@
 """What users report of a sweep."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from hw_drivers.array import Complexes, Flags, Floats
+from hw_drivers.record import record
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Readings:
     """What K users measured on the P beams of a sweep. A silent user has a row of NaN."""
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from bscontrol.estimation.estimate import Estimate, Paths
 from bscontrol.model.receiver import ReceiverModel
+from hw_drivers.record import record
 
 UNKNOWN = Estimate(np.zeros((1, 0), np.complex128), None, 0.0, error=1.0)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Known:
     """What a round may start from. The estimate's paths are of the task's `response`."""
 

@@ -93,4 +93,4 @@ def _design(method: str, survey: Survey, known: Sequence[Given]) -> Outcome:
                 raise
     if method != "subarray":
         beams[name_of(survey.users)] = design_beam(task, survey.users, channels)[0]
-    return conclude(survey, propose(task.array, beams, channels), fits)
+    return conclude(survey, propose(task, survey.users, channels, beams), fits)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from bscontrol.estimation.estimate import Paths
 from bscontrol.estimation.plane_waves import energy
 from bscontrol.estimation.prior import prior_of
 from bscontrol.model.user import User
@@ -30,18 +29,8 @@ def aim_at(survey: Survey, users: list[User], count: int) -> Codes:
     return aimed_beams(survey.task.array, map(parts, users), len(users), count, survey.probed)
 
 
-def aim_at_known(task: Task, users: list[User], count: int) -> Codes:
-    """Every beam is for all of them, and lights mostly the slopes, which show a small move."""
-    parts = np.vstack([_parts(task, user, most=1, slopes=3.0) for user in users])
-    return aimed_beams(task.array, [parts], 1, count, seed=0)
-
-
-def _parts(task: Task, user: User, most: int | None = None, slopes: float = 1.0) -> Complexes:
-    paths = user.estimate.paths
-    if paths is None:
-        return with_slopes(task.array, unit_mixture(user.estimate.factor), slopes)
-    waves = Paths(paths.table[:most]).waves(task.array, task.response)
+def _parts(task: Task, user: User) -> Complexes:
+    assert user.estimate.paths is not None
+    waves = user.estimate.paths.waves(task.array, task.response)
     # By amplitude, so that weak paths get more than their power.
-    return with_slopes(
-        task.array, unit_mixture(waves / (energy(waves)[:, None] + 1e-100) ** 0.25), slopes
-    )
+    return with_slopes(task.array, unit_mixture(waves / (energy(waves)[:, None] + 1e-100) ** 0.25))

@@ -72,11 +72,11 @@ def _send(survey: Survey, proposals: Proposals, repeats: int) -> Plan[Samples]:
     beams = proposals.beams
     if repeats > 1:
         beams = np.tile(beams, (min(repeats, survey.spare // len(beams)), 1))
-    return survey.sweep(beams, "check", 1, quick="blind" not in proposals.methods)
+    return survey.sweep(beams, "check", 1, "blind" not in proposals.methods, proposals.appraise)
 
 
 def with_measurements(survey: Survey, proposals: Proposals, samples: Samples) -> Proposals:
-    methods, beams, predicted, _, _ = proposals
+    methods, beams, predicted, _, _, appraise = proposals
     amplitudes, kinds, step = samples.amplitudes.tolist(), samples.kinds.tolist(), len(methods)
     measured: list[list[float | None]] = [[] for _ in methods]
     expected: list[list[float]] = [[] for _ in methods]
@@ -94,7 +94,7 @@ def with_measurements(survey: Survey, proposals: Proposals, samples: Samples) ->
                 guess = min(guess, survey.unheard_snr(place))
             measured[beam].append(snr)
             expected[beam].append(guess)
-    return Proposals(methods, beams, predicted, measured, expected)
+    return Proposals(methods, beams, predicted, measured, expected, appraise)
 
 
 def _is_upset(survey: Survey, checked: Proposals) -> bool:

@@ -60,7 +60,7 @@ def plan_subarray(task: Task, budget: int) -> Plan[Outcome]:
     if not survey.users:
         return nobody_served(survey)
     codes = subarray_beam(survey, *directions_of(task, best), gains)
-    proposals = propose(array, {"subarray": codes}, channels_of(survey.users))
+    proposals = propose(task, survey.users, channels_of(survey.users), {"subarray": codes})
     checked = yield from check(survey, proposals)
     return conclude(survey, checked, narrow)
 

@@ -6,8 +6,8 @@ same task and readings give the same sweeps and the same beam.
 
 import math
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass, field
-from typing import Literal, TypeVar
+from dataclasses import field
+from typing import Generic, Literal, TypeVar
 
 from bscontrol.estimation.estimate import Estimate
 from bscontrol.model.readings import Readings
@@ -16,6 +16,7 @@ from bscontrol.model.slot_gains import SlotGains
 from bscontrol.model.user import Known
 from bscontrol.probing.codebook import Indices
 from hw_drivers.array import Array, Codes, Complexes
+from hw_drivers.record import record
 
 UserStatus = Literal["served", "silent", "unreachable", "suspect"]
 
@@ -28,7 +29,7 @@ class TaskError(ValueError):
     """The task cannot be done as asked. The message says what to change."""
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Task:
     array: Array
     users: tuple[str, ...] | None = None  # None: everyone who reports on the first sweep
@@ -47,7 +48,7 @@ class Task:
     true_angles: bool = True  # False: `response` is known only up to a steering of the array
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Sweep:
     beams: Codes  # (P, N). Never written to again, so a driver may recognise it by identity
     users: tuple[str, ...] | None  # whose reports to wait for; None: anyone's
@@ -55,9 +56,10 @@ class Sweep:
     quick: bool = False  # on a small problem, the plan's next step takes about a millisecond
     slots: Indices | None = None  # (P,): on a fixed codebook, which of its beams these are
     slowest_beam_ms: float = math.inf  # on an untimed board: if it is slower, plan anew
+    meanwhile: Callable[[], object] | None = None  # does part of the next step ahead, if called
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class UserOutcome:
     id: str
     status: UserStatus
@@ -80,7 +82,7 @@ class UserOutcome:
         return None if self.estimate is None else self.estimate.factor[0]
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Candidate:
     method: str
     codes: Codes
@@ -88,7 +90,7 @@ class Candidate:
     slot: int | None = None  # in a fixed codebook
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Outcome:
     """Every number is finite. Minima and the bound are of SNR less each user's `offset_db`."""
 
@@ -99,6 +101,19 @@ class Outcome:
     bound_snr_db: float | None = None
     geometry_fits: bool = True  # False: the readings contradict the array as described
     design_seconds: float = 0.0  # the share of the plan's own time that went into design
+
+
+class Once(Generic[ResultT]):
+    """Work that is done at its first call, so that it can be called ahead of need."""
+
+    def __init__(self, work: Callable[[], ResultT]) -> None:
+        self._work = work
+        self._results: list[ResultT] = []
+
+    def __call__(self) -> ResultT:
+        if not self._results:
+            self._results.append(self._work())
+        return self._results[0]
 
 
 Plan = Generator[Sweep, Readings, ResultT]

@@ -5,7 +5,7 @@ This is on the path of every round. With a handful of users, lists are faster th
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import truediv
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from bscontrol.design.objective import snrs, stack_factors
 from bscontrol.estimation.estimate import Paths
 from bscontrol.model.user import User
 from bscontrol.plans.fitting import ROUGH
-from bscontrol.plans.plan import ASK_THE_DOCTOR, Candidate, Outcome, Task, UserOutcome
+from bscontrol.plans.plan import ASK_THE_DOCTOR, Candidate, Once, Outcome, Task, UserOutcome
 from bscontrol.plans.screening import LEAST_SNR, STOPPED, is_hearsay
 from bscontrol.plans.survey import Survey
 from hw_drivers.array import Array, Codes, Complexes
@@ -39,6 +39,7 @@ class Proposals(NamedTuple):
     predicted: list[list[float]]
     measured: list[list[float | None]]  # None where not measured
     expected: list[list[float]]  # what is measured, or else the best guess
+    appraise: Callable[[], tuple[list[float], float]]  # each user's cost and the bound, in dB
 
 
 def decibels(snr: float) -> float:
@@ -62,12 +63,20 @@ def design_beam(task: Task, users: Sequence[User], channels: Complexes) -> tuple
     return codes, time.perf_counter() - started
 
 
-def propose(array: Array, beams: dict[str, Codes], channels: Complexes) -> Proposals:
+def propose(
+    task: Task, users: Sequence[User], channels: Complexes, beams: dict[str, Codes]
+) -> Proposals:
     """Each method's beam, with what the channels predict for it."""
     codes = np.array([*beams.values()])
-    predicted = snrs(array, channels, codes).tolist()
+    predicted = snrs(task.array, channels, codes).tolist()
     unmeasured: list[list[float | None]] = [[None] * len(channels) for _ in beams]
-    return Proposals([*beams], codes, predicted, unmeasured, predicted)
+
+    @Once
+    def appraise() -> tuple[list[float], float]:
+        needed = _over_needs(task, users, channels)
+        return costs_db(task.array, needed, codes[-1]).tolist(), decibels(snr_bound(needed))
+
+    return Proposals([*beams], codes, predicted, unmeasured, predicted, appraise)
 
 
 def nobody_served(survey: Survey) -> Outcome:
@@ -81,8 +90,7 @@ def conclude(survey: Survey, proposals: Proposals, geometry_fits: bool) -> Outco
     *_, best = max(zip(scores, survey.minima(proposals.predicted), range(len(scores)), strict=True))
     outcomes = survey.left_out.copy()
     predicted, expected = proposals.predicted[best], proposals.expected[best]
-    channels = _over_needs(survey.task, survey.users, channels_of(survey.users))
-    costs = costs_db(survey.task.array, channels, proposals.beams[best]).tolist()
+    costs, bound_db = proposals.appraise()
     rows = zip(survey.users, predicted, proposals.measured[best], expected, costs, strict=True)
     for row in rows:
         outcomes[row[0].id] = _outcome(survey, *row, geometry_fits)
@@ -96,7 +104,7 @@ def conclude(survey: Survey, proposals: Proposals, geometry_fits: bool) -> Outco
         candidates[best],
         candidates,
         limiting,
-        decibels(snr_bound(channels)),
+        bound_db,
         geometry_fits,
         survey.design_seconds,
     )

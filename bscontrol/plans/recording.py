@@ -1,12 +1,13 @@
 """A round as it was measured: enough to run its plan again."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from bscontrol.model.readings import Readings
 from bscontrol.plans.plan import Sweep, Task
+from hw_drivers.record import record
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Recording:
     task: Task
     steps: list[tuple[Sweep, Readings]] = field(default_factory=list)

@@ -21,7 +21,7 @@ from bscontrol.plans.proposals import (
     propose,
 )
 from bscontrol.plans.refinement import FEWEST_AIMED, Refinement
-from bscontrol.plans.reuse import confirmed, recall, worth_reusing
+from bscontrol.plans.reuse import confirmed, forecast, recall, worth_reusing
 from bscontrol.plans.screening import admit
 from bscontrol.plans.search import CHECK_RESERVE, full_search, full_search_size, short_search
 from bscontrol.plans.survey import Survey
@@ -56,13 +56,12 @@ def plan_round(method: str, task: Task, budget: int) -> Plan[Outcome]:
     slowest = math.inf if task.beam_ms else slowest_beam_ms(task, full_search_size(task))
     readings = yield Sweep(beams, task.users, "search", quick, slowest_beam_ms=slowest)
     survey = Survey(task, probes, readings, budget - len(beams))
-    if known:
-        for user in survey.users:
-            if user.id in known:
-                adopt(task, user, known[user.id])
-        still_true = confirmed(survey, beams)
-        for user in survey.users:
-            if user.remembered and user not in still_true:
+    if remembered := [user for user in survey.users if user.id in known]:
+        for user in remembered:
+            adopt(task, user, known[user.id])
+        still_true = confirmed(survey, forecast(task, remembered, channels_of(remembered), beams))
+        for user in remembered:
+            if user not in still_true:
                 user.start_afresh()
 
     with_paper = method == "auto" and full
@@ -93,4 +92,4 @@ def _proposals(survey: Survey, with_paper: bool) -> Proposals:
         beams["subarray"] = subarray_beam(survey, *directions_of(task, best), gains)
     beams[name_of(survey.users)], seconds = design_beam(task, survey.users, channels)
     survey.design_seconds += seconds
-    return propose(task.array, beams, channels)
+    return propose(task, survey.users, channels, beams)

@@ -1,7 +1,7 @@
 """A round's books: who is still in play, what they have measured, and the probes that are left."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from operator import truediv
 
@@ -88,7 +88,12 @@ class Survey:
         return self.samples if users == self.users else self.samples.of(self.places(users))
 
     def sweep(
-        self, beams: Codes, purpose: str, lists: int = 0, quick: bool = False
+        self,
+        beams: Codes,
+        purpose: str,
+        lists: int = 0,
+        quick: bool = False,
+        meanwhile: Callable[[], object] | None = None,
     ) -> Plan[Samples]:
         """Probe the users in play. If some list their best beams, a piece is that many `lists`."""
         samples, start = None, 0
@@ -96,7 +101,8 @@ class Survey:
             size = lists * self.listed or len(beams)
             piece = beams if size >= len(beams) and not start else beams[start : start + size]
             self.spare -= len(piece)
-            later = self.record(piece, (yield Sweep(piece, self.names, purpose, quick)))
+            sweep = Sweep(piece, self.names, purpose, quick, meanwhile=meanwhile)
+            later = self.record(piece, (yield sweep))
             samples, start = samples.join(later) if samples else later, start + size
         return samples
 

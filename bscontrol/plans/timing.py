@@ -25,8 +25,10 @@ def slowest_beam_ms(task: Task, probes: int) -> float:
 
 
 def _horizon_ms(task: Task) -> float:
-    walking = walking_speed(task)
-    return 1000 / max(1e-9, *(task.speeds.get(user, walking) for user in task.users or ("",)))
+    fastest = walking = walking_speed(task)
+    if task.speeds and task.users:
+        fastest = max(task.speeds.get(user, walking) for user in task.users)
+    return 1000 / max(fastest, 1e-9)
 
 
 def probes_in_time(task: Task) -> float:

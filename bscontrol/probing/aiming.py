@@ -15,6 +15,7 @@ from hw_drivers.array import Array, Codes, Complexes, Floats
 
 _USERS_PER_BEAM = 4
 _RANDOM_PART = 0.7  # its amplitude, where each user's is about 1
+_STEEP = 3.0  # the slopes' amplitude in sensing beams, where it is otherwise 1
 _PHASORS = np.exp(2j * np.pi * np.arange(256) / 256)
 
 
@@ -23,17 +24,33 @@ def aimed_beams(
 ) -> Codes:
     """`count` beams (count, N), shared out among `users`, each of whom has `parts` (M, N)."""
     generator = np.random.PCG64(seed)
-
-    def phasors(rows: int, columns: int) -> Complexes:
-        raw = generator.random_raw(-(-rows * columns // 8)).view(np.uint8)
-        return _PHASORS.take(raw[: rows * columns]).reshape(rows, columns)
-
     teams = -(-users // _USERS_PER_BEAM)
-    fields = _RANDOM_PART * phasors(count, array.elements)
+    fields = _RANDOM_PART * _phasors(generator, count, array.elements)
     for index, own in enumerate(parts):
         shared = fields[index % teams :: teams]
-        shared += phasors(len(shared), len(own)) @ own
+        shared += _phasors(generator, len(shared), len(own)) @ own
     return array.quantize(np.angle(fields))
+
+
+def sensing_beams(array: Array, channels: Complexes, count: int) -> Codes:
+    """Beams for all users (K, r, N) at once, mostly on their slopes, which show a small move."""
+    rows = channels.reshape(len(channels), -1)
+    parts = rows / np.sqrt(np.vecdot(rows, rows).real[:, None] / array.elements + 1e-100)
+    random, mixes = _sensing_draws(array, count, rows.size // array.elements)
+    fields = _tapers(array, _STEEP) * (mixes @ parts.reshape(-1, array.elements))
+    return array.quantize(np.angle(fields.sum(axis=0) + random))
+
+
+@lru_cache(maxsize=64)
+def _sensing_draws(array: Array, count: int, parts: int) -> tuple[Complexes, Complexes]:
+    generator, tapers = np.random.PCG64(0), len(_tapers(array, _STEEP))
+    random = _RANDOM_PART * _phasors(generator, count, array.elements)
+    return random, _phasors(generator, tapers, count, parts)
+
+
+def _phasors(generator: np.random.PCG64, *shape: int) -> Complexes:
+    size = math.prod(shape)
+    return _PHASORS.take(generator.random_raw(-(-size // 8)).view(np.uint8)[:size]).reshape(shape)
 
 
 def unit_mixture(parts: Complexes) -> Complexes:
@@ -41,9 +58,9 @@ def unit_mixture(parts: Complexes) -> Complexes:
     return parts * math.sqrt(parts.shape[1] / (np.vdot(parts, parts).real + 1e-100))
 
 
-def with_slopes(array: Array, waves: Complexes, steepness: float = 1.0) -> Complexes:
+def with_slopes(array: Array, waves: Complexes) -> Complexes:
     """Waves (L, N), and their slopes along each axis, which sharpen their angles."""
-    return np.asarray(_tapers(array, steepness) * waves).reshape(-1, array.elements)
+    return np.asarray(_tapers(array, 1.0) * waves).reshape(-1, array.elements)
 
 
 @lru_cache(maxsize=64)

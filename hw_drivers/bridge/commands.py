@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, ValidationError
-from pydantic_core import from_json
+from pydantic_core import from_json, to_json
 
 from hw_drivers import limits
 from hw_drivers.array import Array, Codes
@@ -27,6 +27,7 @@ VERSION = 1
 UNKNOWN_TABLE = "unknown table"
 
 _ENVELOPE_BYTES = 1024  # room for everything in a sweep but its beams
+_FEW_CODES = 512  # for no more, a table of numerals costs more than it saves
 _ONE_BEAM = Field(max_length=limits.MAX_ELEMENTS, fail_fast=True)
 
 Beam = Annotated[list[int], _ONE_BEAM]
@@ -93,7 +94,7 @@ class Hello(Message):
 
 def describe(board: Board, *, brief: bool) -> dict[str, Any]:
     """What a reply to `hello` says of a board. A codebook too large for a message stays unknown."""
-    fit = beams_that_fit(Array(board.elements, board.bits))
+    fit = beams_that_fit(board.array)
     fields: dict[str, Any] = {
         "elements": board.elements,
         "bits": board.bits,
@@ -144,6 +145,8 @@ def encode_beams(array: Array, beams: Codes) -> bytes:
 
     Numerals padded to one width are looked up in a table, so no code becomes a Python object.
     """
+    if beams.size <= _FEW_CODES:
+        return to_json(beams.tolist())
     numerals = _numerals(array.levels)
     text = np.empty((len(beams), array.elements * numerals.itemsize + 2), dtype=np.uint8)
     text[:, 0] = ord("[")

@@ -1,12 +1,15 @@
 """The driver for a board in another process."""
 
 import asyncio
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import zmq
 from pydantic_core import to_json
 
-from hw_drivers.array import Array, Codes
+from hw_drivers.array import Codes
 from hw_drivers.bridge import commands
 from hw_drivers.bridge.link import Link
 from hw_drivers.bridge.messages import MessageError, decode_report
@@ -16,6 +19,8 @@ from hw_drivers.bridge.sockets import Sockets
 from hw_drivers.bridge.wired import WiredDriver
 from hw_drivers.driver import Board, BoardDownError, BoardRefusedError, Listener, Slots
 from hw_drivers.fence import Claim
+
+T = TypeVar("T")
 
 _KNOWN_TABLES = 64
 _INLINE_CODES = 2**17  # more than these take over a millisecond to hash and to encode
@@ -39,6 +44,7 @@ class _RemoteBoard:
         self._link: Link | None = None
         self._stored: Recent[bool] = Recent(_KNOWN_TABLES)
         self._stored_boot = ""
+        self._digested: tuple[Codes, str] | None = None
         self._claim: Claim | None = None
         self._patience = b',"timeout_ms":%d' % settings.command_timeout_ms
 
@@ -68,12 +74,10 @@ class _RemoteBoard:
         board = await link.turn()
         if board.boot != self._stored_boot:
             self._stored, self._stored_boot = Recent(_KNOWN_TABLES), board.boot
-        large = beams.size > _INLINE_CODES
         fields = b',"sweep":%d%s' % (sweep_id, self._patience)
         table = None
         if self._settings.stored_tables:
-            digest = commands.digest
-            table = await asyncio.to_thread(digest, beams) if large else digest(beams)
+            table = await self._digest(beams)
             fields += b',"table":"%s"' % table.encode()
         if table and self._stored.get(table):
             await link.turn()
@@ -84,7 +88,7 @@ class _RemoteBoard:
             if reply.error != commands.UNKNOWN_TABLE:
                 raise link.refusal("sweep", reply)
 
-        text = await asyncio.to_thread(_encode, board, beams) if large else _encode(board, beams)
+        text = await _computed(partial(_encode, board), beams)
         await link.turn()
         reply = await self._confirmed("sweep", b'%s,"beams":%s' % (fields, text), len(beams))
         if table and reply.table == table:
@@ -100,8 +104,7 @@ class _RemoteBoard:
 
     async def store(self, first: int, beams: Codes) -> None:
         board = await self._opened().turn()
-        array = Array(board.elements, board.bits)
-        text = commands.encode_beams(array, board.checked_store(first, beams))
+        text = commands.encode_beams(board.array, board.checked_store(first, beams))
         fields = b',"first":%d%s,"beams":%s' % (first, self._patience, text)
         await self._confirmed("store", fields, len(beams))
 
@@ -125,6 +128,15 @@ class _RemoteBoard:
             if sockets:
                 await sockets.close()
 
+    async def _digest(self, beams: Codes) -> str:
+        """Every round begins with the same read-only beams."""
+        if self._digested and self._digested[0] is beams:
+            return self._digested[1]
+        table = await _computed(commands.digest, beams)
+        if beams.flags.owndata and not beams.flags.writeable:
+            self._digested = beams, table
+        return table
+
     async def _confirmed(self, op: str, fields: bytes, beams: int = 0) -> commands.Reply:
         link = self._opened()
         reply = await link.request(op, fields, beams)
@@ -146,9 +158,12 @@ class _RemoteBoard:
             self._listener.reported(report)
 
 
+async def _computed(work: Callable[[Codes], T], beams: Codes) -> T:
+    return await asyncio.to_thread(work, beams) if beams.size > _INLINE_CODES else work(beams)
+
+
 def _encode(board: Board, beams: Codes) -> bytes:
-    array = Array(board.elements, board.bits)
-    return commands.encode_beams(array, board.checked(beams, dimensions=2))
+    return commands.encode_beams(board.array, board.checked(beams, dimensions=2))
 
 
 def _difference(sent: list[int], held: list[int]) -> str:

@@ -72,7 +72,7 @@ class Port:
     def read(self) -> bool:
         """Deliver what has arrived, for one turn at most. False if more is waiting."""
         started = time.perf_counter()
-        while self._on_message and self._events() & _POLLIN:
+        while self._on_message and (self._frames or self._events() & _POLLIN):  # frames come whole
             if (spent := time.perf_counter() - started) > _TURN_SECONDS:
                 self._full_turns += 1
                 if self._full_turns > _FLOOD_TURNS and self._next_turn is None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hw_drivers.array import Array, Codes, Floats
+from hw_drivers.array import Codes, Floats
 from hw_drivers.bridge.receivers import Announcer, Meter, OnAir, Receiver
 from hw_drivers.bridge.settings import WiredSettings
 from hw_drivers.bridge.sockets import Sockets
@@ -73,7 +73,7 @@ class WiredDriver:
 
     async def store(self, first: int, beams: Codes) -> None:
         board = self._linked()
-        array, beams = Array(board.elements, board.bits), board.checked_store(first, beams)
+        array, beams = board.array, board.checked_store(first, beams)
         await self._driver.store(first, self._wiring.to_board(array, beams))
 
     async def sweep_slots(self, sweep_id: int, slots: Slots) -> None:
@@ -94,7 +94,7 @@ class WiredDriver:
         await self._close_sockets()
 
     def linked(self, board: Board) -> None:
-        array = Array(board.elements, board.bits)
+        array = board.array
         try:
             self._wiring.check(array)
         except ValueError as error:
@@ -121,7 +121,7 @@ class WiredDriver:
 
     def _to_board(self, codes: Codes, dimensions: int) -> Codes:
         board = self._linked()
-        array = Array(board.elements, board.bits)
+        array = board.array
         return self._wiring.to_board(array, board.checked(codes, dimensions))
 
     async def _settle(self, switching: Awaitable[None]) -> None:

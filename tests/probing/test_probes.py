@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bscontrol.estimation.pathfit import _interpolate
-from bscontrol.probing.aiming import aimed_beams, with_slopes
+from bscontrol.probing.aiming import aimed_beams, sensing_beams, with_slopes
 from bscontrol.probing.probes import Probes, random_beams, search_probes, sector_beams
 from hw_drivers.array import Array
 
@@ -63,3 +63,13 @@ def test_aimed_beams_light_every_path_through_a_calibration():
     assert strong > 20
     assert weak > 2
     assert 0.2 < elsewhere < 1
+
+
+def test_sensing_beams_show_a_small_move_of_a_weak_user_as_of_a_strong_one():
+    array, across = Array(64, 6), np.array([0.3, -0.52])
+    beams = sensing_beams(array, (array.steering(across) * [[1], [100]])[:, None], 16)
+    before, after = (gains(array, beams, across + move) ** 0.5 for move in (0, 0.2 / 32))
+    assert (np.mean((after - before) ** 2, axis=1) > 0.5).all()
+    unaimed = random_beams(array, 16)
+    before, after = (gains(array, unaimed, across + move) ** 0.5 for move in (0, 0.2 / 32))
+    assert (np.mean((after - before) ** 2, axis=1) < 0.2).all()
