@@ -28,14 +28,16 @@ class Loads:
 
     def __init__(self, array: Array, factors: Complexes, target: float) -> None:
         self._array, self._factors, self.target = array, factors, target
-        self._designed: dict[tuple[int, ...], Slot] = {}
-        self.work = 0  # values of channels that the designer has been given
-        singles = [self.design([user]) for user in range(len(factors))]
-        own = np.array([single.min_snr for single in singles])
+        beams = np.array([design_maxmin(array, factor[None]) for factor in factors])
+        heard = snrs(array, factors, beams)
+        own = heard.diagonal()
+        self._designed: dict[tuple[int, ...], Slot] = {
+            (k,): Slot((k,), beams[k], snr) for k, snr in enumerate(own.tolist())
+        }
+        self.work = factors.size  # values of channels that the designer has been given
         self.reachable: Indices = np.flatnonzero(own >= target)
         own = np.maximum(own, target)
         self.alone: Floats = target / own
-        heard = snrs(array, factors, np.array([single.codes for single in singles]))
         self.savings = _savings(self.alone, heard / own)
 
     def design(self, users: Iterable[int]) -> Slot:

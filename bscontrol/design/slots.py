@@ -54,20 +54,22 @@ def split_into_slots(
         fullest = sorted(slots, key=lambda slot: -len(slot.members))[:max_slots]
         cheapest = _fill(loads, max_slots, cheapest_first=True)
         slots = _admit(loads, min(cheapest, fullest, key=lambda each: len(_waiting(loads, each))))
-    weak = np.setdiff1d(np.arange(len(factors)), loads.reachable)
-    left_out: dict[int, Reason] = {int(user): "too_weak" for user in weak}
+    weak = set(range(len(factors))) - set(loads.reachable.tolist())
+    left_out: dict[int, Reason] = dict.fromkeys(weak, "too_weak")
     left_out |= {int(user): "no_room" for user in _waiting(loads, slots)}
     return Split(sorted(slots, key=lambda slot: slot.members), dict(sorted(left_out.items())))
 
 
 def _fewest(loads: Loads) -> list[Slot]:
     slots = _fill(loads, len(loads.reachable), cheapest_first=False)
-    while len(slots) > 1:
+    while len(slots) > 2:
         emptiest, *others = sorted(slots, key=loads.of)
         squeezed = _squeeze(loads, others, list(emptiest.members), np.empty(0, np.intp))
         if squeezed is None:
             break
         slots = squeezed
+    if len(slots) == 2 and loads.of(together := loads.design(loads.reachable)) <= 1:
+        return [together]  # one slot leaves nothing to search
     return slots
 
 
