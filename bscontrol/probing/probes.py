@@ -7,7 +7,10 @@ on a grid only twice as fine as the codebook.
 """
 
 import math
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property, lru_cache
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,12 +18,21 @@ from numpy.typing import NDArray
 from bscontrol.probing.codebook import dft_codebook
 from hw_drivers.array import Array, Codes, Complexes, Floats
 
+T = TypeVar("T")
 Singles = NDArray[np.float32]
 
 OVERSAMPLING = 2
 _SEED = 0x6D6D57617665
 _CHUNK = 256  # probes transformed at a time, which bounds the scratch memory
 _LARGE_ARRAY = 128
+
+
+class _Lazy(cached_property[T]):
+    """Python 3.11's has one lock for all instances, so a large cell would hold up the loop."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        super().__init__(compute)
+        self.lock = nullcontext()
 
 
 class Probes:
@@ -62,7 +74,7 @@ class Probes:
             joined.dictionary = np.concatenate([self.dictionary, later.dictionary], axis=-1)
         return joined
 
-    @cached_property
+    @_Lazy
     def dictionary(self) -> Singles:
         """(up, across, 2, P): real and imaginary parts of fᴴa, with a's phase 0 at mid-array."""
         rows, columns = self.array.rows, self.array.columns
@@ -81,7 +93,7 @@ class Probes:
             table[:, :, 1, start : start + _CHUNK] = -pattern.imag
         return table
 
-    @cached_property
+    @_Lazy
     def distinct(self) -> NDArray[np.intp]:
         """Where each beam is first sent."""
         marks = self.weights.view(np.uint32) @ np.arange(1, 4 * self.array.elements, 2) ** 3
@@ -92,7 +104,7 @@ class Probes:
         """Whether amplitudes on these probes tell the relative phases of paths."""
         return self.broad >= 3
 
-    @cached_property
+    @_Lazy
     def broad(self) -> int:
         """How many probes light several directions at once, as a steered beam does not."""
         rows, columns = self.array.rows, self.array.columns

@@ -1,3 +1,6 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
@@ -73,3 +76,22 @@ def test_sensing_beams_show_a_small_move_of_a_weak_user_as_of_a_strong_one():
     unaimed = random_beams(array, 16)
     before, after = (gains(array, unaimed, across + move) ** 0.5 for move in (0, 0.2 / 32))
     assert (np.mean((after - before) ** 2, axis=1) < 0.2).all()
+
+
+def test_one_set_of_probes_does_not_wait_for_the_dictionary_of_another():
+    begun, released = threading.Event(), threading.Event()
+
+    class Slow(Probes):
+        def __len__(self):
+            begun.set()
+            assert released.wait(30)
+            return super().__len__()
+
+    array = Array(8, 3)
+    weights = array.weights(random_beams(array, 4))
+    with ThreadPoolExecutor(1) as thread:
+        slow = thread.submit(lambda: Slow(array, weights).dictionary)
+        assert begun.wait(30)
+        quick = Probes(array, weights).dictionary
+        released.set()
+        assert np.array_equal(slow.result(), quick)
