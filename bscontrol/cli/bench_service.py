@@ -1,5 +1,6 @@
 """`bscontrol bench latency`, `cells` and `design`: the whole service's speed."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -45,26 +46,37 @@ def latency(
 def cells(
     seconds: Annotated[float, typer.Option(min=0.1, help="The length of each trial.")] = 5.0,
     most: Annotated[int, typer.Option(min=1, help="Try no more cells than this.")] = 1024,
+    beside: Annotated[
+        Path | None, typer.Option(help="A checkout of another version, to measure as well.")
+    ] = None,
     out: Out = DEFAULT_OUT,
     as_json: AsJson = False,
 ) -> None:
     """Find how many tracked cells one core holds at ten updates a second each."""
     report = Report(out, as_json)
-    held = {}
-    with progress("Tracking", 2) as tick:
-        for name, drift in (("still", 0.0), ("moving", capacity.MOVING_DEG_PER_S)):
-            held[name] = capacity.measure(drift, seconds, most)
-            tick()
-    report.records("cells", list(held.values()))
+    checkouts = ({"beside it": beside} if beside else {}) | {"this": None}
+    held: list[capacity.Capacity] = []
+    rows = []
+    with progress("Tracking", 2 * len(checkouts)) as tick:
+        for users, drift in (("still", 0.0), ("moving", capacity.MOVING_DEG_PER_S)):
+            trials: list[capacity.Capacity] = []
+            for version, checkout in checkouts.items():
+                trials.insert(0, capacity.measure(version, checkout, drift, seconds, most))
+                tick()
+            held += trials
+            rows += [(users, *_capacity(trial)) for trial in trials]
+            if beside:
+                rows.append((users, "ratio", f"{trials[0].cells / trials[1].cells:.2f}", *[""] * 5))
+    report.records("cells", held)
+    figures = "Updates a second each", "Share of the core", "Probes an update"
     report.table(
         "cells",
         "Tracked cells on one core, N=64, K=3",
-        ("Users", "Cells", "Updates a second each", "Share of the core"),
-        [
-            (name, str(trial.cells), f"{trial.updates_per_s:.1f}", f"{trial.core_share:.0%}")
-            for name, trial in held.items()
-        ],
+        ("Users", "Version", "Cells", *figures, "Median gap dB", "90th percentile"),
+        rows,
     )
+    if beside:
+        print_note("Beside the first release, the target for moving users is a ratio of 2.")
     report.finish()
 
 
@@ -95,6 +107,18 @@ def design(
         ],
     )
     report.finish()
+
+
+def _capacity(trial: capacity.Capacity) -> list[str]:
+    return [
+        trial.version,
+        str(trial.cells),
+        f"{trial.updates_per_s:.1f}",
+        f"{trial.core_share:.0%}",
+        f"{trial.probes:.1f}",
+        f"{trial.median_gap_db:.2f}",
+        f"{trial.gap_db_at_90:.2f}",
+    ]
 
 
 def _against(ms: float, round_ms: float) -> tuple[str, str]:

@@ -17,12 +17,19 @@ def test_latency_times_each_call_on_the_service_and_on_the_relay(tmp_path):
     ]
 
 
-def test_cells_counts_the_updates_of_tracked_cells(tmp_path):
+def test_cells_counts_the_updates_of_tracked_cells_and_scores_their_beams(tmp_path):
     done = command("bench", "cells", "--most", 1, "--seconds", 1, "--out", tmp_path, "--json")
     assert done.returncode == 0, done.stderr
     still, moving = json.loads(done.stdout)["cells"]
     assert (still["cells"], still["drift_deg_per_s"], moving["cells"]) == (1, 0, 1)
     assert min(still["updates_per_s"], moving["updates_per_s"]) > 0
+    assert 0 < still["median_gap_db"] < 3  # so the benchmark has drawn the service's own users
+
+
+def test_cells_refuses_a_folder_that_is_no_checkout(tmp_path):
+    done = command("bench", "cells", "--beside", tmp_path, "--out", tmp_path)
+    assert done.returncode
+    assert "not a checkout" in done.stderr
 
 
 def test_design_times_candidates_beside_a_round_on_both_boards(tmp_path):
