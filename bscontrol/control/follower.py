@@ -6,7 +6,7 @@ serving beam only within its group, so it never takes the array from the schedul
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -21,11 +21,13 @@ from bscontrol.control.errors import NotNowError
 from bscontrol.control.radio import Choice, PreemptedError
 from bscontrol.control.roster import GroupBeam
 from bscontrol.control.runner import Runner
+from bscontrol.control.steering import Steering
 from bscontrol.control.trainer import Measured, Order, Trained, Trainer
 from bscontrol.plans.fixed_codebook.tracking import SlotTracker
 from bscontrol.plans.plan import Task, TaskError, UserOutcome
 from bscontrol.plans.remembering import remember
-from bscontrol.plans.tracking import Tracked, Tracker
+from bscontrol.plans.tracked_beams import Tracked
+from bscontrol.plans.tracking import Tracker
 from hw_drivers.background import faults, keep_running
 from hw_drivers.backoff import Backoff
 from hw_drivers.driver import BoardDownError, BoardRefusedError, DriverError
@@ -38,9 +40,19 @@ class _News(NamedTuple):
     """Of one update, by group."""
 
     beams: dict[str, models.Beam]
-    members: dict[str, Sequence[UserOutcome]]
+    members: dict[str, Iterable[UserOutcome]]
     retrain: list[str]
     probes: int
+    all_served: bool = False
+
+
+class _Listed(NamedTuple):
+    """A group as tracking takes it, and what that was made from."""
+
+    tracked: Tracked
+    group: models.GroupRequest
+    beam: GroupBeam | None
+    steering: Steering
 
 
 class Follower:
@@ -50,6 +62,7 @@ class Follower:
         self._kernels = kernels
         self._tracker = Tracker()
         self._slots: dict[str, tuple[Task, SlotTracker, str | None]] = {}  # and the boot
+        self._listed: dict[str, _Listed] = {}
         self._members: set[str] = set()
         self._unserved: dict[str, GroupBeam] = {}  # made here, and not yet seen on the array
         self._methods: dict[str, models.Method] = {}  # that groups had when their beams were made
@@ -117,13 +130,7 @@ class Follower:
             started, aside = loop.time(), None
             try:
                 await self._kernels.wait()
-                aside = Aside(
-                    self._radio,
-                    self._trainer.inbox,
-                    self._wanted,
-                    self._members,
-                    self._radio.beam_ms or 0.0,
-                )
+                aside = self._aside()
                 await self._update(aside)
                 self._failures.failures, self._problem = 0, None
             except (PreemptedError, BoardDownError, NotNowError):
@@ -133,6 +140,10 @@ class Follower:
                 due = loop.time() + self._failures.pause_s
             rest_s = aside.busy_s / self._trainer.settings.track_share if aside else 0.0
             due = max(due, started + rest_s - self._interval_s)
+
+    def _aside(self) -> Aside:
+        radio = self._radio
+        return Aside(radio, self._trainer.inbox, self._wanted, self._members, radio.beam_ms or 0.0)
 
     def _failed(self, error: Exception) -> None:
         cause = "refused" if isinstance(error, BoardRefusedError) else "error"
@@ -151,19 +162,24 @@ class Follower:
         self._members.clear()
         self._members.update(*(group.users for group in groups.values()))
         task = self._trainer.task(self._radio.linked_array(), tuple(sorted(self._members)))
-        before = {name: self._roster.last_beam(name) for name in groups}
         track = self._track_users if task.fixed is None else self._track_slots
         news = await track(aside, task, groups)
         for name, beam in news.beams.items():
-            old, group = before[name], self._roster.groups.get(name)
+            old, group = self._listed[name].beam, self._roster.groups.get(name)
             if group and group.track and self._roster.last_beam(name) is old:
                 users = list(groups[name].users)
                 self._unserved[name] = GroupBeam(beam=beam, round=old and old.round, users=users)
                 self._roster.keep_beam(name, self._unserved[name])
         if self._to_serve():
             await aside.in_turn(self._serve)
-        self._trainer.journal.tracked(news.members, news.probes)
-        await self._retrain(aside, list(groups), news.retrain)
+        self._trainer.journal.tracked(news.members, news.probes, news.all_served)
+        if news.retrain or self._untrainable or self._has_new_method():
+            await self._retrain(aside, list(groups), news.retrain)
+
+    def _has_new_method(self) -> bool:
+        return any(
+            self._methods.get(name) != each.group.method for name, each in self._listed.items()
+        )
 
     async def _track_users(self, aside: Aside, task: Task, groups: dict[str, Tracked]) -> _News:
         memory, tracker = self._trainer.memory(task), self._tracker
@@ -174,9 +190,10 @@ class Follower:
         memory.revise(known, run.result.entries)
         return _News(
             {name: documents.beam(task.array, codes) for name, codes in run.result.beams.items()},
-            {name: [*tracker.describe(name, group, known)] for name, group in groups.items()},
+            {name: tracker.describe(name, group, known) for name, group in groups.items()},
             run.result.retrain,
             run.recording.probes,
+            run.result.all_served,
         )
 
     async def _track_slots(self, aside: Aside, task: Task, groups: dict[str, Tracked]) -> _News:
@@ -200,12 +217,13 @@ class Follower:
                 news.retrain.append(name)
                 continue
             run = await self._runner.run(tracker.update(), start, "tracking", aside.sweep)
-            codes, retrain, news.members[name], slot = run.result
+            codes, retrain, members, slot = run.result
+            news.members[name] = members
             news = news._replace(probes=news.probes + run.recording.probes)
             if retrain or any(memory.get(user) is None for user in group.users):
                 news.retrain.append(name)
                 continue
-            remember(memory, start, news.members[name], memory.clock(), boot)
+            remember(memory, start, members, memory.clock(), boot)
             if codes is not None:
                 news.beams[name] = documents.beam(task.array, codes, slot)
         return news
@@ -216,26 +234,46 @@ class Follower:
         on_air = serving and serving.group
         names = [name for name, group in roster.groups.items() if group.track]
         for name in names:
-            if roster.beam(name) is None:
+            if not self._is_as_listed(name) and roster.beam(name) is None:
                 await recall.provide_beam(self._trainer, name)
                 await asyncio.sleep(0)  # hundreds of small designs would hold the loop
-        groups = {}
-        for name in sorted(names, key=lambda name: name != on_air):
-            group, trained = roster.groups.get(name), roster.beam(name)
-            if group and (name == on_air or roster.last_beam(name)):
-                fits = trained and self._radio.steering.fits(trained.beam)
+        if on_air in names:
+            names.insert(0, names.pop(names.index(on_air)))
+        listed = {}
+        for name in names:
+            group, last = roster.groups.get(name), roster.last_beam(name)
+            if self._is_as_listed(name):
+                listed[name] = self._listed[name]
+            elif group and (name == on_air or last):
+                trained, steering = roster.beam(name), self._radio.steering
+                fits = trained and steering.fits(trained.beam)
                 codes = np.array(trained.beam.codes, np.int16) if trained and fits else None
-                groups[name] = Tracked(tuple(group.users), codes, group.method != "subarray")
+                tracked = Tracked(tuple(group.users), codes, group.method != "subarray")
+                listed[name] = _Listed(tracked, group, last, steering)
                 self._methods.setdefault(name, group.method)
+        self._listed = listed
         if len(self._methods) > len(roster.groups):
             self._methods = {name: m for name, m in self._methods.items() if name in roster.groups}
         self._unserved = {name: beam for name, beam in self._unserved.items() if name == on_air}
-        return groups
+        return {name: each.tracked for name, each in listed.items()}
+
+    def _is_as_listed(self, name: str) -> bool:
+        """Whether the group still has the members and the beam that the last update saw."""
+        listed = self._listed.get(name)
+        return (
+            listed is not None
+            and listed.tracked.codes is not None
+            and listed.group is self._roster.groups.get(name)
+            and listed.beam is self._roster.last_beam(name)
+            and listed.steering is self._radio.steering
+        )
 
     def _to_serve(self) -> Choice | None:
         """The serving group's own beam, if it is tracking's, or the one on air is for others."""
         serving, roster = self._radio.beam, self._roster
         if serving is None or (name := serving.group) is None:
+            return None
+        if name not in self._unserved and serving.users == roster.groups[name].users:
             return None
         trained = roster.beam(name)
         if not (trained and roster.groups[name].track and self._radio.steering.fits(trained.beam)):
@@ -251,6 +289,7 @@ class Follower:
     async def _serve(self) -> None:
         if choice := self._to_serve():
             await self._radio.serve(choice)
+        self._unserved.clear()
 
     async def _retrain(self, aside: Aside, names: list[str], needed: list[str]) -> None:
         """A group that cannot be trained does not keep the others from their rounds."""

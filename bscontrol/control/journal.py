@@ -2,7 +2,7 @@
 
 import logging
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from bscontrol.control import documents
 from bscontrol.control.context import Context
@@ -51,20 +51,27 @@ class Journal:
         fields = {"cell": self._cell, "round": round_id, "detail": str(error)}
         log.warning("round aborted", extra=fields)
 
-    def tracked(self, groups: Mapping[str, Sequence[UserOutcome]], probes: int) -> None:
-        """Documents are made only if the event is written."""
+    def tracked(
+        self, groups: Mapping[str, Iterable[UserOutcome]], probes: int, all_served: bool
+    ) -> None:
+        """While nobody is or was lost, the members are gone through only if an event is written."""
         self._updates.inc()
         for group, users in groups.items():
-            if users:
-                data = {"group": group, "users": map(_document, users), "probes": probes}
-                self._context.events.publish(self._cell, "snr", data)
-                self._follow(users)
+            if all_served and not self._lost:
+                self._snr(group, users, probes)
+            elif members := list(users):
+                self._snr(group, members, probes)
+                self._follow(members)
 
     def tracking_failed(self, cause: str, detail: str | None) -> None:
         """`detail` is None if the log has been told already."""
         self._context.metrics.tracking_failures.labels(self._cell, cause).inc()
         if detail is not None:
             log.warning("tracking failed", extra={"cell": self._cell, "detail": detail})
+
+    def _snr(self, group: str, users: Iterable[UserOutcome], probes: int) -> None:
+        data = {"group": group, "users": map(_document, users), "probes": probes}
+        self._context.events.publish(self._cell, "snr", data)
 
     def _follow(self, users: Sequence[RoundUser | UserOutcome]) -> None:
         for user in users:

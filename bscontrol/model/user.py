@@ -41,4 +41,9 @@ class User:
 
     def variance(self, snr: float) -> float:
         """Of an amplitude at this SNR. A fit can show less noise than the receiver is known for."""
-        return min(self.receiver.noise, self.estimate.noise) / 2 + self.receiver.scatter * (snr + 1)
+        return variance(snr, min(self.receiver.noise, self.estimate.noise), self.receiver.scatter)
+
+
+def variance(snr: float, noise: float, scatter: float) -> float:
+    """Of an amplitude at this SNR."""
+    return noise / 2 + scatter * (snr + 1)

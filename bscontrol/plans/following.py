@@ -1,4 +1,4 @@
-"""The steps of tracking that concern users, whatever their groups: follow them, and look around."""
+"""Follow the users who move: aim a few probes at their known paths, and fit those again."""
 
 import math
 from collections.abc import Sequence
@@ -6,24 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bscontrol.design.objective import snrs, stack_factors
 from bscontrol.estimation.drift import drift
 from bscontrol.estimation.estimate import Estimate, Paths
-from bscontrol.estimation.follow import MOVE_SPREAD, Followed, Trails, noise_of
-from bscontrol.estimation.likelihood import Noise, expected_amplitude
+from bscontrol.estimation.likelihood import Noise
 from bscontrol.estimation.plane_waves import energy, split_waves, strongest_wave
-from bscontrol.estimation.samples import MISSING, READ, Samples
+from bscontrol.estimation.samples import Samples
+from bscontrol.estimation.trails import MOVE_SPREAD, Followed, Move, Trails, noise_of
 from bscontrol.model.memory import NOWHERE, Direction, Remembered
 from bscontrol.model.receiver import samples_of
+from bscontrol.model.user import variance
 from bscontrol.plans.plan import Plan, Sweep, Task
 from bscontrol.plans.proposals import strongest_path
-from bscontrol.plans.screening import screen
-from bscontrol.plans.watching import variance
 from bscontrol.probing.aiming import aimed_beams
-from hw_drivers.array import Codes
+from hw_drivers.array import Codes, Complexes
 
 MOST_UNEXPLAINED = 0.02  # of the readings' power
 SURE_STRIDE = 3.0  # standard deviations
+RESTLESS_UPDATES = 4
 
 _SPARE_PROBES, _MOST_PROBES = 5, 28  # of a refit: beyond its unknowns, and in all
 _CLEAR = 0.078  # the relative deviation of a reading, beyond which a user gets more probes
@@ -33,7 +32,9 @@ _UNCLEAR = 0.005  # unexplained, from which a refit is worth as many probes agai
 _MOST_DRIFT = 0.2  # of the readings' power; a channel that changed more must be searched for
 _MOST_DRIFT_PROBES = 256
 _WAVES, _WAVES_LEAVE = 3, 0.05  # of a vector's power, if they are to stand for it
-_LOUD = 5.0  # a mean power on four beams that noise gives once in 300,000 looks
+# A user is on course once so many refits in a row left no more than this unexplained beforehand.
+_ON_COURSE, _FORESEEN = 3, 0.005
+_COURSE_SPREAD, _COURSE_GAIN_SPREAD = 0.05, 0.25  # then its next refit is held nearer to that
 
 
 @dataclass(slots=True, eq=False)
@@ -43,9 +44,13 @@ class Followee:
     id: str
     entry: Remembered
     estimate: Estimate  # the entry's, or one made in this update
+    noise: Noise
+    target: Complexes  # the factor that its beams are made for: the estimate's, or one ahead of it
     trained: float = 0.0  # its channel's power when tracking took it over
     snr: float = 0.0  # the least that it should have on its groups' beams
-    restless: int = 0  # updates that will follow it without waiting for an alarm
+    velocity: tuple[float, float] = (0.0, 0.0)  # of its strongest part, in beamwidths a second
+    foreseen: int = 0  # refits in a row that found it where that velocity led
+    restless: int = 0  # refits that it will get without waiting for an alarm
     quiet: int = 0  # updates since it last moved
     misses: int = 0  # updates in a row without a report
     tolerance: float = 1.0  # of what a look finds
@@ -53,9 +58,9 @@ class Followee:
     formless: bool = False  # no phase ramp has been seen to explain its motion
     unsplit: bool = True  # nobody has tried yet whether its vector is a few paths
 
-    @property
-    def noise(self) -> Noise:
-        return noise_of(self.estimate, self.entry.receiver)
+    def note(self, entry: Remembered, estimate: Estimate) -> None:
+        self.entry, self.estimate = entry, estimate
+        self.noise = noise_of(estimate, entry.receiver)
 
 
 def sweep(
@@ -87,23 +92,64 @@ def aim(task: Task, users: Sequence[Followee], draw: int) -> tuple[Trails, Codes
     formless = [user for user in users if user.formless]
     if len(formless) == len(users):
         return trails, _drift_probes(task, formless, draw)
-    unsteady = max(
-        variance(user.snr, user.noise) * (user.snr + user.noise.pedestal) / (user.snr + 1e-9) ** 2
-        for user in users
-    )
+    unsteady = max([_relative_variance(user.snr, user.noise) for user in users])
     more = max(math.sqrt(unsteady) / _CLEAR, 1 + (len(users) - 3) / _USERS_PER_SHARE, 1.0)
     count = round(min(trails.unknowns + _SPARE_PROBES, _MOST_PROBES) * min(more, 3.0))
     beams = trails.probes(count)
     return trails, np.vstack([beams, _drift_probes(task, formless, draw)]) if formless else beams
 
 
-def refit(
-    task: Task, users: Sequence[Followee], trails: Trails, beams: Codes, seen: Samples, now: float
+def follow(
+    task: Task,
+    users: Sequence[Followee],
+    trails: Trails,
+    beams: Codes,
+    seen: Samples,
+    now: float,
+    lead: float = 0.0,
+) -> Plan[tuple[set[str], bool]]:
+    """Refit users to their samples of `beams`.
+
+    Returns those whom no refit explains, who keep the channels that they had, and whether all are
+    on course. If so, their targets go ahead by `lead` times the move that each has just made.
+    """
+    unsettled = set()
+    fits = yield from _refit(task, users, trails, beams, seen, now, lead)
+    for user, fit in zip(users, fits, strict=True):
+        foreseen = fit.unexplained_before <= _FORESEEN and not (user.formless or user.misses)
+        user.foreseen = user.foreseen + 1 if foreseen else 0
+    on_course = lead > 0 and all(user.foreseen >= _ON_COURSE for user in users)
+    for user, fit in zip(users, fits, strict=True):
+        if user.misses:
+            continue
+        if not fit.unexplained <= MOST_UNEXPLAINED:
+            unsettled.add(user.id)
+            user.restless, user.foreseen, user.velocity = 0, 0, (0.0, 0.0)
+            continue
+        user.restless = max(user.restless - 1, 0)
+        if fit.stride > SURE_STRIDE or fit.unexplained_before > MOST_UNEXPLAINED:
+            user.restless, user.quiet = RESTLESS_UPDATES, 0
+        elapsed = now - user.entry.seen_at
+        pace = 1 / elapsed if user.restless and elapsed > 0 else 0.0
+        user.foreseen = user.foreseen if user.restless else 0
+        user.velocity = fit.across * pace, fit.up * pace
+        user.entry, user.estimate = moved(task, user.entry, fit, now), fit.estimate
+        user.target = fit.ahead if on_course else fit.estimate.factor
+    return unsettled, on_course
+
+
+def _refit(
+    task: Task,
+    users: Sequence[Followee],
+    trails: Trails,
+    beams: Codes,
+    seen: Samples,
+    now: float,
+    lead: float,
 ) -> Plan[list[Followed]]:
-    """From their samples of `beams`. Where a ramp does not explain those, more probes may."""
-    weights = task.array.weights(beams)
-    spreads = [spread_of(user.entry, now) for user in users]
-    found = trails.follow(weights, seen, spreads)
+    """Where a ramp does not explain the samples, more probes may."""
+    moves = [_move_of(user, now) for user in users]
+    found = trails.follow(beams, seen, moves, lead)
     pairs = zip(users, found, strict=True)
     if unclear := [user for user, fit in pairs if not user.formless and fit.unexplained > _UNCLEAR]:
         pathless = [user for user in unclear if user.estimate.paths is None]
@@ -111,20 +157,22 @@ def refit(
             user.formless = True
         more = _drift_probes(task, pathless, 0) if pathless else trails.probes(len(beams), 1)
         seen = seen.join((yield from sweep(more, entries_of(users), "follow", not pathless)))
-        weights = np.vstack([weights, task.array.weights(more)])
-        found = trails.follow(weights, seen, spreads)
+        beams = np.vstack([beams, more])
+        found = trails.follow(beams, seen, moves, lead)
     for row, (user, fit) in enumerate(zip(users, found, strict=True)):
         if not user.formless:
             continue
         if fit.unexplained_before > MOST_UNEXPLAINED and fit.unexplained < MOST_UNEXPLAINED / 8:
             user.formless = task.typical is not None
             continue
-        readings = seen.amplitudes[row], seen.kinds[row]
-        estimate, missed = drift(fit.estimate, weights, *readings, user.noise, task.typical)
+        readings = task.array.weights(beams), seen.amplitudes[row], seen.kinds[row]
+        estimate, missed = drift(fit.estimate, *readings, user.noise, task.typical)
         if missed < _MOST_DRIFT:
             stride = math.inf if fit.unexplained_before > 0 else 0.0
             move = _change(user.estimate, estimate)
-            found[row] = Followed(estimate, 0.0, fit.unexplained_before, stride, move)
+            found[row] = Followed(
+                estimate, estimate.factor, 0.0, fit.unexplained_before, stride, move
+            )
     return found
 
 
@@ -140,6 +188,17 @@ def moved(task: Task, entry: Remembered, fit: Followed, now: float) -> Remembere
 def spread_of(entry: Remembered, now: float) -> float:
     """How far a user may have moved by now, in beamwidths."""
     return min(max((entry.speed or 0.0) * (now - entry.seen_at), MOVE_SPREAD), _WIDEST_SPREAD)
+
+
+def _move_of(user: Followee, now: float) -> Move:
+    """The longer ago that it was seen, the less its course counts."""
+    spread, elapsed = spread_of(user.entry, now), now - user.entry.seen_at
+    if spread == _WIDEST_SPREAD:
+        return Move(spread)
+    across, up = user.velocity[0] * elapsed, user.velocity[1] * elapsed
+    if spread == MOVE_SPREAD and user.foreseen >= _ON_COURSE:
+        return Move(_COURSE_SPREAD, across, up, _COURSE_GAIN_SPREAD)
+    return Move(spread, across, up)
 
 
 def with_paths(task: Task, estimate: Estimate) -> Estimate:
@@ -169,29 +228,8 @@ def direction_of(task: Task, estimate: Estimate, before: Direction) -> Direction
     return strongest_path(task.array, Paths(np.array([[gain, 0.0, *place]])))
 
 
-def startled(task: Task, users: Sequence[Followee], scouts: Codes, seen: Samples) -> list[bool]:
-    """Whether each user's readings of random beams show a strong path that is not known."""
-    channels = stack_factors([user.estimate.factor for user in users])
-    pedestal, noise, scatter = np.array([user.noise for user in users]).T[:, :, None]
-    expected = expected_amplitude(snrs(task.array, channels, scouts).T, pedestal, noise)
-    surplus = (seen.amplitudes - expected) * (seen.kinds == READ)
-    errors = np.mean(surplus**2 - 8 * scatter * np.maximum(expected, seen.amplitudes) ** 2, axis=1)
-    return [
-        error > user.tolerance * (0.5 * user.estimate.power / task.array.elements + 4 * own)
-        for user, error, own in zip(users, errors.tolist(), noise[:, 0].tolist(), strict=True)
-    ]
-
-
-def are_back(task: Task, entries: Sequence[Remembered], seen: Samples) -> list[bool]:
-    """Whether each user would no longer be left out for the reason that it was."""
-    verdicts, doubtful = screen(task.array, seen)
-    loud = np.mean(seen.amplitudes[:, :4] ** 2, axis=1) > _LOUD
-    return [
-        bool((seen.kinds[row] != MISSING).any())
-        if entry.status == "silent"
-        else row not in verdicts and (bool(loud[row]) or row not in doubtful)
-        for row, entry in enumerate(entries)
-    ]
+def _relative_variance(snr: float, noise: Noise) -> float:
+    return variance(snr, noise.noise, noise.scatter) * (snr + noise.pedestal) / (snr + 1e-9) ** 2
 
 
 def _drift_probes(task: Task, users: Sequence[Followee], draw: int) -> Codes:

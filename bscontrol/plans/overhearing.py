@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bscontrol.design.objective import snrs
-from bscontrol.estimation.follow import Trails
 from bscontrol.estimation.paths import estimate_paths
 from bscontrol.estimation.samples import MISSING, Samples
+from bscontrol.estimation.trails import Move, Trails
 from bscontrol.model.limits import learn_receivers
 from bscontrol.model.memory import NOWHERE, Remembered
 from bscontrol.model.readings import Readings
@@ -90,7 +90,7 @@ def _judge(
     estimate, array = entry.estimate, task.array
     assert estimate is not None
     trails = Trails(array, [estimate], task.response)
-    (fit,) = trails.follow(array.weights(beams), seen, [spread_of(entry, now)])
+    (fit,) = trails.follow(beams, seen, [Move(spread_of(entry, now))])
     allowed, ample = MOST_UNEXPLAINED + estimate.error / 2, count >= _FEWEST_TO_MOVE
     if fit.unexplained_before <= allowed:
         promised = snrs(array, estimate.factor[None], beams[seen.kinds[0] != MISSING]).max()

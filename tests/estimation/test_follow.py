@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bscontrol.estimation.estimate import Estimate, Paths
-from bscontrol.estimation.follow import Trails
 from bscontrol.estimation.plane_waves import beamwidths, energy, split_waves
+from bscontrol.estimation.trails import Move, Trails
 from bscontrol.model.readings import Readings
 from bscontrol.model.receiver import ReceiverModel, samples_of
 from hw_drivers.array import Array
@@ -21,16 +21,16 @@ def channel_of(array, table):
     return paths.gains @ array.steering(paths.across, paths.up)
 
 
-def refit(array, paths, rssi_db):
+def refit(array, paths, rssi_db, *expected, lead=0.0):
     """`rssi_db` maps the probes' weights to their readings over the noise."""
     channel = channel_of(array, TABLE)
     trails = Trails(array, [Estimate(channel[None], paths, energy(channel))], None)
-    weights = array.weights(trails.probes(20))
-    rssi = rssi_db(weights)[None]
+    beams = trails.probes(20)
+    rssi = rssi_db(array.weights(beams))[None]
     samples = samples_of(
         Readings(("",), rssi, np.zeros(rssi.shape, bool), np.zeros(1)), [ReceiverModel()]
     )
-    return trails.follow(weights, samples, [0.25])[0]
+    return trails.follow(beams, samples, [Move(*expected)], lead)[0]
 
 
 @pytest.mark.parametrize("array", ARRAYS, ids=str)
@@ -51,6 +51,22 @@ def test_moved_and_turned_paths_are_recovered_from_amplitudes(array, turn):
     assert found.stride > 3
 
 
+@pytest.mark.parametrize("array", ARRAYS, ids=str)
+def test_the_channel_ahead_has_its_strongest_path_further_along(array):
+    move = np.array([0.2, -0.1 * (array.rows > 1)])
+    step = np.zeros_like(TABLE)
+    step[0, 2:] = 2 * move / [array.columns, array.rows]
+    now, later = (channel_of(array, TABLE + times * step) for times in (1, 3))
+
+    def read(weights):
+        return 20 * np.log10(np.abs(weights @ now.conj()))
+
+    found = refit(array, Paths(TABLE), read, 0.25, *move, lead=2.0)
+    assert found.unexplained_before < 0.001
+    assert [found.across, found.up] == pytest.approx(move, abs=0.005)
+    assert energy(found.ahead[0] - later) < 0.002 * energy(later)
+
+
 @given(
     st.sampled_from([Array(2, 1), Array(7, 3), Array(6, 2, rows=3), Array(4, 10, rows=4)]),
     st.lists(st.floats(-310, 310) | st.just(np.nan), min_size=20, max_size=20),
@@ -59,7 +75,9 @@ def test_moved_and_turned_paths_are_recovered_from_amplitudes(array, turn):
 def test_no_readings_make_a_trail_infinite(array, readings, with_paths):
     paths = Paths(TABLE) if with_paths else None
     found = refit(array, paths, lambda _: np.array(readings))
-    assert np.isfinite([*found.estimate.factor[0], *found.estimate[2:], *found[1:]]).all()
+    assert np.isfinite(
+        [*found.estimate.factor[0], *found.estimate[2:], *found.ahead[0], *found[2:]]
+    ).all()
 
 
 @pytest.mark.parametrize("array", ARRAYS, ids=str)

@@ -141,6 +141,30 @@ def test_the_papers_method_is_only_watched_and_run_again():
     assert gaps.mean() < gaps[0] + 2
 
 
+def test_users_who_keep_their_course_are_refitted_at_every_other_update():
+    result, gaps = tracked(walking(50, 0.09))
+    assert 0.4 < np.mean(result.probes[10:] <= 5) < 0.6
+    assert gaps[10:].mean() < gaps[0] + 0.2
+
+
+@pytest.mark.parametrize("at", [20, 21, 22])
+@pytest.mark.parametrize("pace", [0, -1, 2], ids=["stop", "turn back", "hurry"])
+def test_a_change_of_course_costs_no_round(at, pace):
+    steps = np.r_[np.arange(at), at - 1 + pace * np.arange(1, 16)]
+    result, gaps = tracked(walking(60, 0.09)[steps])
+    assert not result.retrained[1:].any()
+    assert gaps.max() < gaps[0] + 1.5
+
+
+@pytest.mark.parametrize("at", [20, 21])
+def test_a_blockage_is_met_at_once_between_two_refits_too(at):
+    course = walking(24, 0.09)
+    course[at:, 0] = 2 * ARRAY.steering(0.8)
+    result, gaps = tracked(course)
+    assert np.flatnonzero(result.retrained).tolist() == [0, at]
+    assert gaps[at:].max() < 2
+
+
 def test_a_users_offset_holds_while_it_moves():
     course = walking(20, 0.1)
     result, _ = tracked(course, offset_db={"ue-2": 6.0})

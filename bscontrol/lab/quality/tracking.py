@@ -26,7 +26,8 @@ from bscontrol.model.readings import Readings
 from bscontrol.plans.methods import plan
 from bscontrol.plans.plan import Sweep, Task, run
 from bscontrol.plans.remembering import informed, remember
-from bscontrol.plans.tracking import Tracked, Tracker
+from bscontrol.plans.tracked_beams import Tracked
+from bscontrol.plans.tracking import Tracker
 from hw_drivers.array import Array, Codes, Complexes, Floats
 from hw_drivers.files.traces import RayFormat
 from hw_drivers.sim.channels import Paths, paper_paths
