@@ -4,7 +4,6 @@ Podman has no Services. Each pod gets a fixed address, and each Service's name i
 Deployment that it selects.
 """
 
-import copy
 import io
 import json
 import os
@@ -46,7 +45,8 @@ class Site:
             "tokenSecret": TOKEN_SECRET,
             "router": {"image": ROUTER_IMAGE, "replicas": 1},
         }
-        self.objects = render(ours | values, RELEASE)
+        self.values = ours | values
+        self.objects = render(self.values, RELEASE)
         self.secrets = {TOKEN_SECRET: TOKENS} | secret_files
         self._folder = folder
         self._addresses = {}
@@ -60,10 +60,11 @@ class Site:
         (deployment,) = selected(self.objects, self.objects["Service", service]["spec"]["selector"])
         return self.address(deployment)
 
-    def play(self, name, suffix=""):
-        """Start a Deployment. A copy with a suffix has an address and a volume of its own."""
-        deployment = copy.deepcopy(self.objects["Deployment", name])
-        documents = [self.objects["ConfigMap", name], deployment]
+    def play(self, name, suffix="", **changed_values):
+        """Start a Deployment. A copy with a suffix has an address and volumes of its own."""
+        objects = render(self.values | changed_values, RELEASE)
+        config, deployment = documents = [objects["ConfigMap", name], objects["Deployment", name]]
+        config["metadata"]["name"] += suffix
         deployment["metadata"]["name"] = name = name + suffix
         pod = deployment["spec"]["template"]["spec"]
         pod["hostAliases"] = [
@@ -75,6 +76,8 @@ class Site:
         for part in pod["volumes"] + container["volumeMounts"]:
             part["name"] = f"{name}-{part['name']}"  # or all pods would share one emptyDir
         for volume in pod["volumes"]:
+            if "configMap" in volume:
+                volume["configMap"]["name"] += suffix
             if claim := volume.get("persistentVolumeClaim"):
                 assert ("PersistentVolumeClaim", claim["claimName"]) in self.objects
                 claim["claimName"] += suffix

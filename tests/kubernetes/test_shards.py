@@ -125,6 +125,16 @@ def test_no_shard_speaks_for_the_whole_site(http, path):
     assert_problem(http.get(path), 404, "/shards/NAME/")
 
 
+def test_a_single_shard_gets_every_route(site):
+    site.play(RELEASE, "-alone", shards={"south": site.values["shards"]["south"]})
+    url = f"http://{site.address(RELEASE + '-alone')}:8000"
+    eventually(lambda: answers(f"{url}/healthz"))
+    with site.client(url) as http:
+        assert {cell["name"] for cell in http.get("/v1/cells").json()} == set(CELLS["south"])
+        assert "console/main.js" in http.get("/").text
+        assert_problem(http.get("/shards/north/"), 404, "no such shard")
+
+
 def test_the_pages_are_served(http):
     assert 'href="shards/north/"' in http.get("/").text
     assert "console/main.js" in http.get("/shards/north", follow_redirects=True).text
