@@ -31,11 +31,10 @@ from hw_drivers.array import Array, Codes
 
 _DEEPEST_FADE = 0.25  # of a channel's power at its round; below it, other paths may be better
 _STILL_UPDATES = 10
-_BOLD = 1.3  # times the weakest user's SNR: a beam that promises so much is tried first
+_BOLD = 2.0  # times the weakest user's SNR: a beam that promises so much is tried first
 _MOST_MISSES = 3  # updates in a row without a report
 _COAST = 0.35  # beamwidths between two refits of users on course, as the root of their squares
 _LONGEST_COAST = 3  # updates
-_COASTING_LIMIT = 2.0  # of a departure that cannot wait for the next refit
 
 
 class Update(NamedTuple):
@@ -155,8 +154,8 @@ class Tracker:
         """Read every beam, and follow those who move. Returns the lost, and adds to `stale`."""
         watches = self._watches
         users = [user for user in self._users.values() if user.snr < math.inf]
-        moving, coasting = self._moving(users, groups), self._age < self._next_refit
-        due = [] if coasting else moving
+        moving = self._moving(users, groups)
+        due = moving if self._age >= self._next_refit else []
         beams = served = np.array([watch.codes for watch in watches.values()])
         if due:
             trails, probes = aim(task, due, self._age)
@@ -174,12 +173,10 @@ class Tracker:
             lead = (updates - 1) / 2 / updates  # of a move: to the middle of those updates
             unsettled, on_course = yield from follow(task, due, trails, beams, own, now, lead)
             self._next_refit = self._age + (updates if on_course else 1)
-        in_hand = {user.id for user in moving} - unsettled
-        for (name, member), size in list(off.items()):
-            if member in in_hand and groups[name].follows and (due or size < _COASTING_LIMIT):
-                del off[name, member]
-                if coasting:
-                    self._next_refit = 0
+            settled = {user.id for user in due} - unsettled
+            off = [
+                (name, user) for name, user in off if not (user in settled and groups[name].follows)
+            ]
         if off:
             off = yield from confirm(watches, users, seen, off)
             stale.update(name for name, _ in off if not groups[name].follows)
@@ -188,7 +185,7 @@ class Tracker:
             if fresh := [user for user in users if user.id in alarmed - unsettled]:
                 lost |= yield from self._catch_up(task, fresh, served, now)
 
-        unproven = in_hand | unsettled | {member for _, member in off}
+        unproven = {user.id for user in moving} | {member for _, member in off}
         for user in users:
             user.quiet += 1
             if user.id in lost or user.estimate.power < _DEEPEST_FADE * user.trained:
@@ -236,7 +233,7 @@ class Tracker:
             if judged := redesign(task, group, self._users, self._watches.get(name)):
                 watch, gain = judged
                 (self._watches if gain is None else proposed)[name] = watch
-                if gain and gain > _BOLD and self._next_refit <= self._age + 1:
+                if gain and gain > _BOLD:
                     bold.append(watch)
         if bold:
             lost |= yield from try_out(bold, self._users)

@@ -22,7 +22,7 @@ _CONFIRMATIONS = 4
 _ONE_PATH_LIMIT = 1.4  # of a departure that costs a round, not a refit
 _BROKEN_PROMISE = 0.6  # of an SNR
 
-Departures = dict[tuple[str, str], float]  # those beyond ±1, by group and member
+Departures = list[tuple[str, str]]  # groups and members
 
 
 @dataclass(slots=True, eq=False)
@@ -58,15 +58,15 @@ def departures(
     watches: Mapping[str, Watch], users: Sequence[Followee], seen: Samples, step: int
 ) -> Departures:
     """The watches' beams come first in the samples, and again every `step`."""
-    off = {}
+    off = []
     rows = zip(users, seen.amplitudes.tolist(), seen.kinds.tolist(), strict=True)
     for user, amplitudes, kinds in rows:
         for beam, (name, watch) in enumerate(watches.items()):
             if (snr := watch.expected.get(user.id)) is not None:
                 read = watch.read[user.id] = amplitudes[beam::step], kinds[beam::step]
-                size = abs(_departure(snr, user.noise, *read))
-                if size > (1.0 if user.estimate.probes else _ONE_PATH_LIMIT):
-                    off[name, user.id] = size
+                limit = 1.0 if user.estimate.probes else _ONE_PATH_LIMIT
+                if abs(_departure(snr, user.noise, *read)) > limit:
+                    off.append((name, user.id))
     return off
 
 
@@ -89,7 +89,7 @@ def confirm(
         receiver = after_repeats(user.entry.receiver, own.reshape(-1, len(watches)).T)
         user.note(user.entry._replace(receiver=receiver), user.estimate)
     again = departures(watches, users, seen, len(watches))
-    return {each: size for each, size in again.items() if each in off}
+    return [each for each in again if each in off]
 
 
 def try_out(watches: Sequence[Watch], known: Mapping[str, Followee]) -> Plan[set[str]]:
