@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,12 +25,15 @@ from hw_drivers.limits import (
     MAX_MESSAGE_BYTES,
     MAX_NAME_LENGTH,
     MAX_PROBES,
+    MAX_SAMPLES,
+    MAX_SLOTS,
 )
 from tests.processes import cell_table, service
 from tests.store.test_store import a_round
 
 SMALL, LARGE, FULL = "/v1/cells/small", "/v1/cells/large", "/v1/cells/full"
-DESIGN, REPORTS = "/v1/design", f"{SMALL}/reports"
+STORED, FIXED = "/v1/cells/stored", "/v1/cells/fixed"
+DESIGN, REPORTS, CANDIDATES = "/v1/design", f"{SMALL}/reports", f"{SMALL}/design"
 NAMES = [str(number).rjust(MAX_NAME_LENGTH, "u") for number in range(MAX_CELL_USERS)]
 ARRAY = {"elements": MAX_ELEMENTS, "bits": MAX_BITS}
 PAGE = 200
@@ -37,6 +41,8 @@ CELLS = (
     cell_table("small", driver="sim")
     + cell_table("large", driver="sim", users=MAX_GROUP_USERS, **ARRAY)
     + cell_table("full", driver="sim")
+    + cell_table("stored", driver="sim", slots=MAX_SLOTS)
+    + cell_table("fixed", driver="sim", slots=MAX_SLOTS, writable=False, state_codebook=True)
 )
 
 
@@ -111,6 +117,18 @@ def by_readings(probes, elements):
     return encoded(given | {"method": "multipath", "probes_deg": phases.tolist()})
 
 
+def candidates(groups, users=16, **target):
+    """Three of each group are the simulator's."""
+    names = ["ue-1", "ue-2", "ue-3", *NAMES][:users]
+    return encoded({"groups": [{"users": names, **target}] * groups})
+
+
+def candidate_users(count):
+    whole, rest = divmod(count, MAX_GROUP_USERS)
+    sizes = [MAX_GROUP_USERS] * whole + [rest] * bool(rest)
+    return encoded({"groups": [{"users": list(range(size))} for size in sizes]})
+
+
 def report(**readings):
     return encoded({"sweep": 1, "user": "a", **readings})
 
@@ -137,6 +155,9 @@ NONSENSE = {
         ("reports", "POST", REPORTS),
         ("a group", "PUT", f"{SMALL}/groups/g"),
     ]
+} | {
+    f"{shape} to candidates": Case("POST", CANDIDATES, SHAPES[shape])
+    for shape in ("the most lists allowed", "nesting", "one string")
 }
 
 AT_THE_LIMITS = {
@@ -170,6 +191,21 @@ AT_THE_LIMITS = {
         200,
     ),
     "a round of 256 users on 1,024 elements": Case("POST", f"{LARGE}/rounds", lambda: None, 200),
+    "256 candidate groups of 16 users": Case("POST", CANDIDATES, lambda: candidates(256), 200),
+    "a split of 256 users into 256 slots": Case(
+        "POST", CANDIDATES, lambda: candidates(1, 256, target_snr_db=30, max_slots=256), 200
+    ),
+    "a deadline of an hour": Case(
+        "POST", f"{STORED}/rounds", lambda: encoded({"deadline_ms": 3_600_000}), 200
+    ),
+    "a round through 4,096 slots": Case("POST", f"{STORED}/rounds", lambda: None, 200),
+    "a round on 4,096 fixed beams": Case("POST", f"{FIXED}/rounds", lambda: None, 200),
+    "the last of 4,096 fixed beams": Case(
+        "PUT", f"{FIXED}/beam", lambda: encoded({"slot": MAX_SLOTS - 1}), 200
+    ),
+    "a reading of a billion samples": Case(
+        "POST", REPORTS, lambda: report(rssi_dbm=[-70], samples=MAX_SAMPLES), 202
+    ),
 }
 
 
@@ -209,6 +245,11 @@ def _past_the_limits(name, past):
         "readings": case("POST", REPORTS, lambda n: report(rssi_dbm=[-70] * n), 8192),
         "reports": case("POST", REPORTS, lambda n: encoded([{}] * n), 8192),
         "name": case("PUT", f"{SMALL}/groups/g", lambda n: encoded({"users": ["u" * n]}), 128),
+        "candidate groups": case("POST", CANDIDATES, lambda n: candidates(n, 1), 256),
+        "max_slots": case("POST", CANDIDATES, lambda n: candidates(1, max_slots=n), 256),
+        "slot": case("PUT", f"{FIXED}/beam", lambda n: encoded({"slot": n - 1}), 4096),
+        "deadline": case("POST", f"{SMALL}/rounds", lambda n: encoded({"deadline_ms": n}), 3600000),
+        "samples": case("POST", REPORTS, lambda n: report(rssi_dbm=[-70], samples=n), 10**9),
         "bytes": Case("POST", DESIGN, lambda: bytes(past(MAX_MESSAGE_BYTES)), 413, "8 MiB"),
     }
     return {f"{what}, {name}": each for what, each in cases.items()}
@@ -227,4 +268,12 @@ PAST_THE_LIMITS = {
         "PUT", f"{FULL}/groups/new", lambda: encoded({"users": NAMES[:1]}), 409, "1024"
     ),
     "a user too many": Case("PUT", f"{FULL}/users/new", lambda: b"{}", 409, "4096"),
+    "a candidate too large": Case("POST", CANDIDATES, lambda: candidates(1, 257), 422, "256"),
+    "a member too many": Case("PUT", f"{FULL}/groups/0/users/{NAMES[1]}", lambda: None, 409, "256"),
+    **{
+        f"{count} users in all candidates": Case(
+            "POST", CANDIDATES, partial(candidate_users, count), 422, "4096"
+        )
+        for count in (4097, 40_960)
+    },
 }

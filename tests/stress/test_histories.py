@@ -1,10 +1,13 @@
 """Random histories of one cell. Whenever it is idle and linked, the board holds its beam.
 
-No write touches the slot on air, and a controller that has been replaced changes nothing.
+No write touches the slot on air, and a controller that has been replaced changes nothing. A switch
+waits for one piece of a sweep, a retried call takes effect once, and a reader misses no event
+unawares. Whatever the cell remembers, a round that reuses it serves users where they now are.
 """
 
 import asyncio
 import dataclasses
+import json
 import tempfile
 import time
 from contextlib import AsyncExitStack
@@ -12,6 +15,7 @@ from pathlib import Path
 
 import hypothesis.strategies as st
 import pytest
+from fastapi import Response
 from hypothesis import Phase, settings
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -22,13 +26,15 @@ from hypothesis.stateful import (
 )
 
 from bscontrol import models
+from bscontrol.api.retries import Answers
 from bscontrol.config import SimCell
 from bscontrol.control import errors
 from bscontrol.control.site import CellSpec, open_site
+from bscontrol.control.tags import Precondition
 from bscontrol.plans.methods import METHODS
 from bscontrol.plans.plan import TaskError
 from hw_drivers.driver import BoardRefusedError, BoardTimeoutError, DriverError
-from tests.control.rig import PATIENCE_S, USERS, StagedBoard
+from tests.control.rig import PATIENCE_S, USERS, Rig, StagedBoard
 
 ELEMENTS, BITS = 16, 4
 CELL = SimCell(
@@ -45,11 +51,24 @@ REFUSALS = (
     DriverError, TaskError, errors.NotFoundError, errors.ConflictError,
     errors.InvalidRequestError, errors.QueueFullError, errors.NotNowError,
 )  # fmt: skip
+MOST_OVERSTATED_DB = 6  # a beam on a place that its user has left is 13 dB down, or more
 QUIET_TURNS = 8  # of the event loop, with the array free: enough for any wake-up to arrive
 
 groups = st.sampled_from(["g", "h"])
-members = st.lists(st.sampled_from(["a", "b", "c", "ghost"]), min_size=1, max_size=3, unique=True)
-how = {"method": st.sampled_from(METHODS), "apply": st.booleans()}
+users = st.sampled_from(["a", "b", "c", "ghost"])
+members = st.lists(users, min_size=1, max_size=3, unique=True)
+how = {
+    "method": st.sampled_from(METHODS),
+    "apply": st.booleans(),
+    "reuse": st.booleans(),
+    "deadline_ms": st.sampled_from([None, None, 0.01, 5.0, 100.0]),
+}
+candidates = st.builds(
+    models.CandidateGroup,
+    users=members,
+    target_snr_db=st.sampled_from([None, 20.0, 28.0, 60.0]),
+    max_slots=st.sampled_from([None, 1, 2]),
+)
 codes = st.lists(st.integers(0, 2**BITS - 1), min_size=ELEMENTS, max_size=ELEMENTS)
 REFERENCE = models.Reference(**USERS[2])
 
@@ -75,7 +94,10 @@ changes = st.one_of(
         "put_group", groups, st.builds(models.GroupRequest, users=members, track=st.booleans())
     ),
     call_of("delete_group", groups),
+    call_of("join", groups, users),
+    call_of("leave", groups, users),
     call_of("put_user", st.just("a"), st.builds(models.UserRequest, offset_db=st.floats(-9, 9))),
+    call_of("put_user", st.just("b"), st.sampled_from([None, models.UserRequest(noise_dbm=-89)])),
     call_of("set_calibration", st.none()),
 )
 upsets = st.sampled_from(["cancel", "unplug", "restart", "replug"])
@@ -90,7 +112,8 @@ class Mishap:
 
 def mishaps_of(command, spared):
     moment = st.tuples(st.sampled_from(["before", "after"]), st.just(command))
-    return st.builds(Mishap, upsets | st.sampled_from(["refuse", "time_out"]), moment, spared)
+    what = upsets | st.sampled_from(["refuse", "time_out", "overtake"])
+    return st.builds(Mishap, what, moment, spared)
 
 
 mishaps = st.one_of(
@@ -160,16 +183,21 @@ class History(RuleBasedStateMachine):
         self.service = AsyncExitStack()
         self.board = EventfulBoard(self.cell_settings, self.on_command)
         self.calls, self.mishaps, self.held_back = [], [], []
-        self.refusals = 0
+        self.refusals = self.switches = 0
+        self.event_id = self.told_beam = None
         self.run(self.start())
 
     async def start(self):
         self.board.up = True
         spec = CellSpec("sim", self.board, self.cell_settings)
         opening = open_site({"lab": spec}, Path(self.folder.name))
-        site = await self.service.enter_async_context(opening)
-        await site.context.kernels.wait()
-        self.cell = site.cells["lab"]
+        self.site = await self.service.enter_async_context(opening)
+        await self.site.context.kernels.wait()
+        self.cell = self.site.cells["lab"]
+        with self.site.context.events.subscribe(after=str(self.event_id or 0)) as reader:
+            (missed,) = await asyncio.wait_for(reader.take(), PATIENCE_S)
+        assert missed.type == "missed", "an id from before the start was taken for one of ours"
+        self.event_id, self.told_beam = missed.id, unplaced(self.cell.radio.beam)
 
     def teardown(self):
         with self.folder, self.runner:
@@ -191,7 +219,7 @@ class History(RuleBasedStateMachine):
 
     @rule(call=changes)
     def change(self, call):
-        self.calls.append(self.runner.get_loop().create_task(self.call(*call)))
+        self.begin(self.call(*call))
 
     @rule(call=array_calls, mishaps=st.lists(mishaps, min_size=1, max_size=2))
     def use_the_array_and_look(self, call, mishaps):
@@ -201,10 +229,11 @@ class History(RuleBasedStateMachine):
     @rule(call=switches, mishap=mishaps_of("apply", st.just(0)))
     def switch_beams_and_look(self, call, mishap):
         self.look()
-        before, refusals = self.cell.info().beam, self.refusals
+        before, refusals, switches = self.cell.info().beam, self.refusals, self.switches
         self.use_the_array_and_look(call, [mishap])
         after = self.cell.info().beam
-        if self.refusals > refusals and unplaced(after) != unplaced(before):
+        refused = self.refusals > refusals and self.switches == switches
+        if refused and unplaced(after) != unplaced(before):
             assert after.source in ("tracking", "round"), "a refused call has changed the beam"
 
     @rule(turns=st.integers(0, 40), upset=upsets)
@@ -235,10 +264,111 @@ class History(RuleBasedStateMachine):
         self.mishaps += map(dataclasses.replace, mishaps)
         self.run(asyncio.sleep(2.5 * CELL.track_interval_ms / 1000))
 
+    @rule(piece=st.integers(0, 1), side=st.sampled_from(["before", "after"]))
+    def overtake_a_round(self, piece, side):
+        self.calm_down()
+        self.mishaps.append(Mishap("overtake", (side, "sweep"), piece))
+        refusals = self.refusals
+        assert self.run(self.cell.train(models.RoundRequest(users=["c"]))).applied
+        self.look()
+        assert self.refusals == refusals
+
+    @rule()
+    def ask_with_a_deadline_while_the_board_hangs(self):
+        async def too_late():
+            self.board.answering.clear()
+            try:
+                commands = len(self.board.commands)
+                self.change(("train", [models.RoundRequest()]))
+                await self.board.until(lambda: len(self.board.commands) > commands)
+                with pytest.raises(errors.NotNowError, match="deadline_ms"):
+                    await self.cell.train(models.RoundRequest(deadline_ms=1))
+            finally:
+                self.board.answering.set()
+
+        self.calm_down()
+        self.run(too_late())
+
+    @rule(angle=st.integers(-60, 60), others=st.sampled_from(["", "b", "bc"]))
+    def move_a_user_and_reuse(self, angle, others):
+        async def promised_and_true():
+            self.board.sim.scene.move("a", angle)
+            done = await self.cell.train(models.RoundRequest(users=["a", *others], reuse=True))
+            return done, Rig(self.site, self.cell, self.board).true_snr_db()
+
+        self.calm_down()
+        done, true_db = self.run(promised_and_true())
+        assert done.status == "ok", done.users
+        for user in done.users:
+            assert true_db[user.id] > user.predicted_snr_db - MOST_OVERSTATED_DB
+
+    @rule(asked=st.lists(candidates, min_size=1, max_size=3))
+    def design_from_memory(self, asked):
+        """In the middle of whatever is going on, and with no answer from the board."""
+        self.board.answering.clear()
+        try:
+            designing = self.cell.design(models.CellDesignRequest(groups=asked))
+            designs = self.run(asyncio.wait_for(designing, PATIENCE_S))
+        finally:
+            self.board.answering.set()
+        for group, design in zip(asked, designs, strict=True):
+            placed = [user for slot in design.slots for user in slot.users]
+            assert sorted(placed + [user.id for user in design.left_out]) == sorted(group.users)
+            assert "ghost" not in placed
+            if group.target_snr_db is None:
+                assert len(design.slots) <= 1
+            else:
+                assert len(design.slots) <= (group.max_slots or len(placed))
+                assert all(slot.min_snr_db >= group.target_snr_db for slot in design.slots)
+
+    @rule()
+    def forget(self):
+        self.change(("forget", []))
+
+    @rule(name=groups, user=users, other=users)
+    def change_members_on_one_tag(self, name, user, other):
+        async def race(tag):
+            writes = (self.cell.join(name, user, tag), self.cell.leave(name, other, tag))
+            return await asyncio.gather(*writes, return_exceptions=True)
+
+        self.run(self.finish_calls())
+        if name not in self.cell.roster.groups or user in (old := self.cell.group(name)).users:
+            return
+        joined, left = self.run(race(Precondition(old.etag)))
+        assert isinstance(left, errors.ChangedMeanwhileError)
+        assert joined.users == self.cell.group(name).users == [*old.users, user]
+
+    @rule(name=groups)
+    def leave_and_activate(self, name):
+        self.calm_down()
+        if name in self.cell.roster.groups and (old := self.cell.group(name)).beam:
+            for user in old.users[1:]:
+                self.run(self.cell.leave(name, user))
+            assert self.run(self.cell.activate(name)).users == old.users[:1]
+
+    @rule(call=array_calls, mishaps=st.lists(mishaps, max_size=2))
+    def send_three_times_under_one_key(self, call, mishaps):
+        answers, successes = Answers(), []
+
+        async def attempt():
+            if (answer := await self.call(*call)) is None:
+                return Response(status_code=503)
+            successes.append(answer.model_dump_json().encode())
+            return Response(successes[-1])
+
+        async def send():
+            answer = await answers.once("key", b"", attempt)
+            assert answer.status_code == 503 or [answer.body] == successes
+
+        self.mishaps += map(dataclasses.replace, mishaps)
+        for at_once in (2, 1):
+            for _ in range(at_once):
+                self.begin(send())
+            self.run(self.finish_calls())
+
     @rule(call=array_calls)
     def be_replaced_and_come_back(self, call):
-        self.look()
-        self.mishaps.clear()
+        self.calm_down()
         fence, held = self.board.sim.fence, self.board.holding
         fence.admits(max(fence.highest, time.time_ns() // 1000) + 1)
         self.change(call)
@@ -277,27 +407,71 @@ class History(RuleBasedStateMachine):
     def no_write_touches_the_slot_on_air(self):
         assert not self.board.writes_on_air
 
+    @invariant()
+    def a_groups_slot_holds_its_beam(self):
+        for name in self.cell.roster.groups:
+            beam = self.cell.group(name).beam
+            if beam and beam.slot is not None:
+                assert self.board.sim._stored[beam.slot].tolist() == beam.codes
+
+    @invariant()
+    def a_reader_who_keeps_coming_back_knows_the_beam(self):
+        async def catch_up():
+            with self.site.context.events.subscribe(after=str(self.event_id)) as reader:
+                reader.end()
+                return await reader.take(), self.cell.radio.beam
+
+        events, beam = self.run(catch_up())
+        for event in events:
+            self.event_id += 1
+            assert (event.id, event.type != "missed") == (self.event_id, True)
+            if event.type == "beam":
+                self.told_beam = unplaced(models.ServingBeam(**json.loads(event.json)["data"]))
+        assert self.told_beam == unplaced(beam)
+
+    def begin(self, call):
+        self.calls.append(self.runner.get_loop().create_task(call))
+
+    def calm_down(self):
+        self.treat_reports("sound", "*")
+        self.board.sim.scene.block("b", False)
+        self.look()
+        self.mishaps.clear()
+        self.look()
+
     async def call(self, name, arguments):
+        """The answer, or None for a refusal."""
         if name not in ("train", "set_beam", "activate", "diagnose"):
             asyncio.current_task().set_name("stores")
+        at_hand = name == "set_beam" or (name == "activate" and self.cell.roster.beam(*arguments))
+        sweeps, switches = self.board.commands.count("sweep"), self.switches
         try:
             answer = await getattr(self.cell, name)(*arguments)
         except REFUSALS:
             self.refusals += 1
-            return
+            return None
+        if at_hand:
+            assert self.board.commands.count("sweep") <= sweeps + 1, "a switch waited for training"
         if name in ("set_beam", "activate"):
             assert self.cell.beam() == answer
+            self.switches += 1
+        elif name == "forget":
+            assert not any(user.channel for user in self.cell.users())
         elif name == "train" and answer.applied:
-            assert (self.cell.beam().codes, self.cell.beam().round) == (
-                answer.beam.codes,
-                answer.id,
-            )
+            serving = self.cell.beam()
+            if self.switches > switches and serving.source != "round":  # overtaken at its very end
+                assert answer.beam.codes in self.board.confirmed
+            else:
+                assert (serving.codes, serving.round) == (answer.beam.codes, answer.id)
+        return answer
 
     async def finish_calls(self):
         async with asyncio.timeout(PATIENCE_S):
-            await asyncio.gather(*self.calls, return_exceptions=True)
+            while running := [call for call in self.calls if not call.done()]:
+                await asyncio.wait(running)
         for call in self.calls:
-            assert call.cancelled() or call.result() is None
+            if not call.cancelled():
+                call.result()
         self.calls.clear()
 
     async def settle(self):
@@ -331,6 +505,10 @@ class History(RuleBasedStateMachine):
         running = [call for call in self.calls if not call.done() and call.get_name() != "stores"]
         if running:
             running[0].cancel()
+
+    def overtake(self):
+        named = {"codes": [1] * ELEMENTS} if self.cell_settings.writable else {"slot": 1}
+        self.change(("set_beam", [models.BeamRequest(**named)]))
 
     def unplug(self):
         self.board.unplug()

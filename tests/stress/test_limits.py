@@ -4,6 +4,7 @@ import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from itertools import islice
 from select import select
 
 import httpx
@@ -12,9 +13,13 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from bscontrol.api.admission import MAX_REQUESTS
-from bscontrol.control.events import MAX_READERS
-from bscontrol.models import RoundRecord
-from hw_drivers.limits import MAX_CELL_USERS, MAX_MESSAGE_BYTES, MAX_PROBES
+from bscontrol.api.retries import MAX_KEY_LENGTH, MAX_KEYS
+from bscontrol.control.errors import InvalidRequestError
+from bscontrol.control.events import MAX_KEPT, MAX_READERS
+from bscontrol.models import CellDesignRequest, RoundRecord
+from hw_drivers.limits import MAX_CELL_USERS, MAX_GROUP_USERS, MAX_MESSAGE_BYTES, MAX_PROBES
+from tests.api.test_sharing import events_of
+from tests.control.rig import rig
 from tests.faulty_board import ANGLES_DEG, faulty_board
 from tests.processes import PATIENCE_S, eventually, zmq_cell
 from tests.stress import heavy, raw, vitals
@@ -75,7 +80,9 @@ def harmless(running, megabytes):
         finally:
             done.set()
     watching.result()
-    assert vitals.peak_megabytes(running) < before + megabytes
+    grown = vitals.peak_megabytes(running) - before
+    print(f"{grown:.0f} of {megabytes} MiB")
+    assert grown < megabytes
 
 
 def test_the_most_that_is_allowed_is_served(running, allowed):
@@ -125,13 +132,88 @@ def test_callers_who_do_not_read_their_answers_hold_little(running):
     assert running.http.get(f"{heavy.FULL}/rounds/1").is_success
 
 
-def test_designs_past_the_queue_are_refused(running):
-    slow = raw.request("POST", heavy.DESIGN, json.loads(heavy.by_angle(16)))
+@pytest.mark.parametrize(
+    ("path", "body"),
+    [(heavy.DESIGN, heavy.by_angle(16)), (heavy.CANDIDATES, heavy.candidates(64, 3))],
+    ids=["from given data", "from memory"],
+)
+def test_designs_past_the_queue_are_refused(running, path, body):
+    slow = raw.request("POST", path, json.loads(body))
+    running.http.post(f"{heavy.SMALL}/rounds").raise_for_status()
     with harmless(running, megabytes=400), ExitStack() as stack:
         peers = [stack.enter_context(raw.connect(running, slow)) for _ in range(60)]
         statuses = [peer.recv(12)[-3:] for peer in peers]
     assert set(statuses) == {b"200", b"429"}
     assert statuses.count(b"200") > 16
+
+
+async def test_no_candidate_group_is_begun_once_a_calls_time_is_up(tmp_path, monkeypatch):
+    monkeypatch.setattr("bscontrol.control.candidates._LONGEST_S", 0)
+    async with rig(tmp_path) as lab:
+        assert await lab.cell.design(CellDesignRequest(groups=[{"users": ["a"]}]))
+        with pytest.raises(InvalidRequestError, match="the first 1 of 2 took"):
+            await lab.cell.design(CellDesignRequest(groups=[{"users": ["a"]}] * 2))
+
+
+def keyed_beam(key):
+    return raw.request("PUT", f"{heavy.FIXED}/beam", {"slot": 0}, f"Idempotency-Key: {key}")
+
+
+def send_keyed_beams(running, count):
+    last = raw.request("GET", "/healthz", None, "Connection: close")
+    for start in range(0, count, 100):
+        requests = [*map(keyed_beam, range(count)[start : start + 100]), last]
+        with raw.connect(running, b"".join(requests), window=2**16) as peer:
+            assert raw.until_closed(peer).count(b"HTTP/1.1 200") == len(requests)
+
+
+def test_a_key_is_taken_up_to_its_length(running):
+    for length, status in [(MAX_KEY_LENGTH, 200), (MAX_KEY_LENGTH + 1, 422), (40_000, 422)]:
+        with raw.connect(running, keyed_beam("k" * length)) as peer:
+            assert raw.answer(peer)[0] == status
+
+
+def test_the_latest_answers_and_events_are_kept_and_no_more(running, pytestconfig):
+    """Each call here leaves one of each."""
+
+    def first_event(after):
+        with running.http.stream("GET", "/v1/events", headers={"Last-Event-ID": str(after)}) as got:
+            return next(events_of(got))
+
+    def is_kept(key):
+        headers = {"Idempotency-Key": str(key)}
+        answer = running.http.put(f"{heavy.FIXED}/beam", json={"slot": 0}, headers=headers)
+        return "idempotent-replayed" in answer.headers
+
+    first_event(0)  # none are kept until somebody has read
+    calls = max(MAX_KEYS, MAX_KEPT) * (10 if pytestconfig.getoption("thorough") else 1) + 1
+    before = vitals.megabytes(running)
+    send_keyed_beams(running, calls)
+    assert vitals.megabytes(running) < before + 40
+    last, _ = first_event(0)
+    assert first_event(last - MAX_KEPT) == (last - MAX_KEPT + 1, "beam")
+    assert first_event(last - MAX_KEPT - 1) == (last, "missed")
+    assert [is_kept(calls - MAX_KEYS), is_kept(calls - MAX_KEYS - 1)] == [True, False]
+
+
+def test_a_cell_remembers_the_channels_of_its_latest_users(running, board, pytestconfig):
+    def for_everyone_named(request):
+        reports = type(board)._obey(board, request)[:1]
+        return [report | {"user": user} for report in reports for user in named]
+
+    def known(user):
+        asked = running.http.post(f"{LAB}/design", json={"groups": [{"users": [user]}]})
+        return asked.json()["groups"][0]["left_out"] == []
+
+    count = MAX_CELL_USERS * (10 if pytestconfig.getoption("thorough") else 1) + 1
+    names = map("passing {}".format, range(count))
+    with harmless(running, megabytes=100), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(board, "_obey", for_everyone_named)
+        while named := list(islice(names, MAX_GROUP_USERS)):
+            done = running.http.post(f"{LAB}/rounds", json={"users": named, "method": "subarray"})
+            assert done.json()["status"] == "ok"
+    oldest = count - MAX_CELL_USERS
+    assert [known(f"passing {oldest}"), known(f"passing {oldest - 1}")] == [True, False]
 
 
 def test_event_streams_past_the_limit_are_refused(running):
@@ -146,13 +228,14 @@ def test_event_streams_past_the_limit_are_refused(running):
 
 @pytest.mark.usefixtures("many_descriptors")
 def test_requests_past_the_limit_are_refused_but_for_the_health_routes(running):
-    unfinished = raw.request("POST", heavy.REPORTS, [])[:-1]
+    def admit_another():
+        unfinished = raw.request("POST", heavy.REPORTS, [], "Expect: 100-continue")[:-2]
+        assert stack.enter_context(raw.connect(running, unfinished)).recv(12) == b"HTTP/1.1 100"
+
     with ExitStack() as stack:
-        for _ in range(MAX_REQUESTS - 1):
-            stack.enter_context(raw.connect(running, unfinished))
-        eventually(lambda: vitals.metric(running, "tasks") > MAX_REQUESTS)
-        stack.enter_context(raw.connect(running, unfinished))
-        eventually(lambda: running.http.get("/v1/cells").status_code == 503)
+        for _ in range(MAX_REQUESTS):
+            admit_another()
+        assert running.http.get("/v1/cells").status_code == 503
         assert running.http.get("/healthz").is_success
         assert running.http.get("/readyz").is_success
     eventually(lambda: running.http.get("/v1/cells").is_success)

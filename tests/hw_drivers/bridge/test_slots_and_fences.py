@@ -8,6 +8,7 @@ from hw_drivers.bridge.server import Bridge
 from hw_drivers.bridge.settings import BridgeSettings, ZmqSettings
 from hw_drivers.driver import BoardDownError, BoardRefusedError
 from hw_drivers.fence import Fence
+from hw_drivers.limits import MAX_EPOCH, MAX_SLOTS
 from hw_drivers.sim.driver import SimDriver
 from hw_drivers.sim.settings import SimSettings
 from tests.hw_drivers.peers import (
@@ -106,6 +107,9 @@ async def test_the_simulator_has_a_fence_of_its_own():
         ({"writable": False}, "how many `slots`"),
         ({"slots": 1}, "2 slots or more"),
         ({"slots": 10**6}, "slots"),
+        ({"slots": 4097}, "4096"),
+        ({"epoch": 2**53}, "epoch"),
+        ({"beam_ms": 60_001}, "60000"),
         ({"slots": 2, "writable": False, "codebook": [[0] * 4]}, "each of the 2 slots"),
         ({"slots": 1, "writable": False, "codebook": [[0, 0, 0, 64]]}, "from 0 to 63"),
         ({"slots": 2, "writable": False, "codebook": [[0] * 4, [0]]}, "4 codes"),
@@ -116,6 +120,16 @@ async def test_slots_that_make_no_sense_keep_the_link_down_with_the_reason(hello
         async with controller(board.endpoint, linked=False) as (_, heard):
             await heard.reason(why)
             assert not heard.boards
+
+
+async def test_the_last_slot_and_the_highest_epoch_travel():
+    async with (
+        offered(slots=MAX_SLOTS) as (board, command),
+        opened(fencing(command, MAX_EPOCH)) as (driver, _),
+    ):
+        await driver.store(MAX_SLOTS - 1, random_beams(1))
+        await driver.select(MAX_SLOTS - 1)
+        assert board.slots.on_air == MAX_SLOTS - 1
 
 
 async def test_a_restart_voids_the_slots():
