@@ -4,7 +4,7 @@ PIP := $(BIN)/pip --quiet --disable-pip-version-check
 RUNTIME := .venv/.runtime
 TOOLS := .venv/.installed
 
-.PHONY: install run test lint schema pins wheel-test floor-test twin-test wheels hil soak figures
+.PHONY: install run test long-test lint schema pins wheel-test floor-test twin-test wheels hil soak figures
 .PHONY: chart-test shard-test shard-bench nginx
 
 install: $(TOOLS)
@@ -26,8 +26,14 @@ $(TOOLS): pyproject.toml requirements.txt | $(BIN)/pip
 run: $(RUNTIME)
 	$(BIN)/bscontrol serve $(ARGS)
 
+# A file's tests share their service, so they stay together. Bytecode speeds each process's start.
+IN_PARALLEL := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n logical --maxprocesses 4 --dist loadfile
+
 test: install
-	$(BIN)/pytest $(ARGS)
+	$(IN_PARALLEL) -m "not long" $(ARGS)
+
+long-test: install
+	$(IN_PARALLEL) -m long $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -36,7 +42,8 @@ lint: install
 	$(BIN)/lint-imports
 
 soak: install
-	$(BIN)/pytest tests/stress -s --thorough --rounds 100000 --kills 100 --histories 1000 --examples 300 $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest tests/stress -s --durations 12 --thorough \
+	  --rounds 100000 --kills 100 --histories 1000 --examples 300 $(ARGS)
 
 # Every table of the manual. Quality is measured two at a time, the longest first; speed, alone.
 FIGURES := build/figures

@@ -1,5 +1,7 @@
 import asyncio
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -17,6 +19,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes(config):
+    """Fill the kernels' cache once, or every worker and its services would, all at one time."""
+    warm_up = "from bscontrol.plans.warm_up import warm_up; warm_up()"
+    subprocess.run([sys.executable, "-c", warm_up], cwd=config.rootpath, check=True)
 
 
 @pytest.fixture(scope="session")

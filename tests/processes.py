@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import deque
 from contextlib import contextmanager
 
 import httpx
@@ -17,9 +18,18 @@ BSCONTROL = [sys.executable, "-m", "bscontrol"]
 PATIENCE_S = 240  # the first start on a machine compiles the kernels
 
 
+_reserved = deque()
+
+
 def free_port():
+    """Linux gives it to nobody else while we stay bound to it, yet lets a server listen there."""
     with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         probe.bind(("127.0.0.1", 0))
+        if sys.platform == "linux":
+            _reserved.append(os.dup(probe.fileno()))
+            if len(_reserved) > 64:
+                os.close(_reserved.popleft())
         return probe.getsockname()[1]
 
 
@@ -143,9 +153,10 @@ def bridge(command_endpoint, feed_endpoint, *arguments, board="sim"):
 
 
 def zmq_cell(command_endpoint, feed_endpoint, name="lab", **settings):
-    """The TOML table of a cell on a bridged board."""
-    settings = {"driver": "zmq", "command": command_endpoint, "feed": feed_endpoint} | settings
-    return cell_table(name, **settings)
+    """The TOML table of a cell on a bridged board, patient enough for a busy machine."""
+    ends = {"command": command_endpoint, "feed": feed_endpoint}
+    waits = {"command_timeout_ms": 10_000, "report_timeout_ms": 1000}
+    return cell_table(name, driver="zmq", **ends, **waits | settings)
 
 
 def cell_table(name, **settings):

@@ -17,6 +17,7 @@ from tests.processes import bridge, cell_table, environment, free_endpoint, free
 CELL = "/v1/cells/default"
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not shutil.which("sqlite3"), reason="needs sqlite3: apt install sqlite3")
 def test_a_backup_made_under_writes_restores_the_service(tmp_path):
     (backup,) = (block for block in blocks("operations", "sh") if block.startswith("sqlite3"))

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from bscontrol.client import Client
 from hw_drivers.sim.scene import Scene
@@ -28,6 +29,7 @@ def test_it_shows_joins_and_a_split_on_the_default_cell(tmp_path):
     assert [group["track"] for group in groups] == [True, True]
 
 
+@pytest.mark.long
 def test_a_changing_audience_has_its_target_on_the_true_channel(tmp_path):
     settings, target_snr_db = {"users": 16, "snr_db": 24.0}, 30
     scene, rng = Scene(SimSettings(**settings)), np.random.default_rng(0)

@@ -36,7 +36,8 @@ def board():
 
 @asynccontextmanager
 async def cell_on(board, **settings):
-    settings = ZmqCell(command=board.command, feed=board.feed, report_timeout_ms=400, **settings)
+    waits = {"command_timeout_ms": 10_000, "report_timeout_ms": 400}
+    settings = ZmqCell(command=board.command, feed=board.feed, **waits, **settings)
     with TemporaryDirectory() as folder:
         async with open_site({"lab": cell_spec(settings)}, Path(folder)) as site:
             await asyncio.to_thread(eventually, lambda: not site.problems)

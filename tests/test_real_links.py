@@ -11,6 +11,8 @@ from hw_drivers.sim.scene import Scene
 from hw_drivers.sim.settings import SimSettings
 from tests.processes import bridge, command, eventually, free_endpoint, service, zmq_cell
 
+pytestmark = pytest.mark.long
+
 LAB = "/v1/cells/lab"
 
 

@@ -40,6 +40,7 @@ def holding(command_endpoint):
         return asking.recv_json().get("holding")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["subarray", "auto"])
 def test_a_call_trains_a_beam_on_ray_traced_channels(tmp_path, public_data, ends, method):
     rays = public_data / "factory_60ghz.csv"
@@ -55,7 +56,7 @@ def test_a_call_trains_a_beam_on_ray_traced_channels(tmp_path, public_data, ends
 
 
 def test_the_service_outlives_its_board(tmp_path, ends):
-    config = zmq_cell(*ends, command_timeout_ms=1500) + cell_table("default", driver="sim")
+    config = zmq_cell(*ends, command_timeout_ms=3000) + cell_table("default", driver="sim")
     with service(tmp_path, config, ready=False) as running:
         http = running.http
         for answer in (http.get("/readyz"), http.post(f"{LAB}/rounds")):
@@ -77,6 +78,7 @@ def test_the_service_outlives_its_board(tmp_path, ends):
             eventually(lambda: holding(ends[0]) == codes)
 
 
+@pytest.mark.long
 def test_a_waiting_cell_delays_no_other_and_overload_is_refused(tmp_path, ends):
     config = zmq_cell(*ends, report_timeout_ms=60_000, queue_length=1, queue_timeout_ms=600_000)
     config += cell_table("default", driver="sim")
@@ -107,6 +109,7 @@ def test_acknowledged_changes_and_the_beam_survive_a_kill(tmp_path, ends):
         assert running.http.get(f"{LAB}/groups/g").json()["etag"] == group["etag"]
 
 
+@pytest.mark.long
 def test_a_second_service_on_the_folder_or_the_port_is_refused(tmp_path):
     with service(tmp_path, ready=False) as running:
         port = running.url.rpartition(":")[2]
@@ -118,6 +121,7 @@ def test_a_second_service_on_the_folder_or_the_port_is_refused(tmp_path):
         assert words in line
 
 
+@pytest.mark.long
 def test_a_cell_that_cannot_open_is_named(tmp_path, ends):
     config = tmp_path / "site.toml"
     config.write_text(zmq_cell(*ends) + zmq_cell(free_endpoint(), ends[1], "roof"))
@@ -126,6 +130,7 @@ def test_a_cell_that_cannot_open_is_named(tmp_path, ends):
     assert f"error: cell roof: cannot bind {ends[1]}" in refused.stderr
 
 
+@pytest.mark.long
 def test_a_damaged_file_is_reported_and_beams_are_still_served(tmp_path):
     path = tmp_path / "data" / FILE_NAME
     path.parent.mkdir()
@@ -139,6 +144,7 @@ def test_a_damaged_file_is_reported_and_beams_are_still_served(tmp_path):
     assert path.read_bytes() == b"not a database " * 1000
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
 def test_a_full_disk_is_reported_and_recovered_from(tmp_path):
     def limit_files_to(size):

@@ -85,6 +85,7 @@ main()
 """
 
 
+@pytest.mark.long
 def test_rounds_begin_before_tracking_is_compiled_and_nothing_else_compiles(tmp_path):
     def go_on():
         print(file=running.popen.stdin, flush=True)
@@ -167,6 +168,7 @@ def on_a_new_machine(folder, *arguments):
             os.close(near)
 
 
+@pytest.mark.long
 def test_a_terminal_shows_progress_and_ctrl_c_ends_it_quietly(tmp_path):
     with on_a_new_machine(tmp_path, "serve", "--port", 0, "--data-dir", tmp_path) as terminal:
         terminal.expect("info    listening  url=http://127.0.0.1:")
@@ -177,6 +179,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_ends_it_quietly(tmp_path):
     assert terminal.shown.endswith(b"\r\x1b[K")
 
 
+@pytest.mark.long
 def test_a_command_that_compiles_says_so(tmp_path):
     with on_a_new_machine(tmp_path, "evaluate", "--out", tmp_path) as terminal:
         terminal.expect("note: compiling kernels")

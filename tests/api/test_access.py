@@ -67,6 +67,7 @@ def test_listening_beyond_loopback_needs_a_token_or_an_opt_out(tmp_path):
     assert "--allow-unauthenticated" in refused.stderr
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl makes the certificate")
 def test_tls(tmp_path):
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"

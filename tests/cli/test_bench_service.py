@@ -2,7 +2,11 @@
 
 import json
 
+import pytest
+
 from tests.processes import command
+
+pytestmark = pytest.mark.long
 
 
 def test_latency_times_each_call_on_the_service_and_on_the_relay(tmp_path):
@@ -18,7 +22,7 @@ def test_latency_times_each_call_on_the_service_and_on_the_relay(tmp_path):
 
 
 def test_cells_counts_the_updates_of_tracked_cells_and_scores_their_beams(tmp_path):
-    done = command("bench", "cells", "--most", 1, "--seconds", 1, "--out", tmp_path, "--json")
+    done = command("bench", "cells", "--most", 1, "--seconds", 3, "--out", tmp_path, "--json")
     assert done.returncode == 0, done.stderr
     still, moving = json.loads(done.stdout)["cells"]
     assert (still["cells"], still["drift_deg_per_s"], moving["cells"]) == (1, 0, 1)

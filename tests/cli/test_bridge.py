@@ -30,6 +30,7 @@ def address(line, name):
     return re.search(f"{name}=(\\S+)", line)[1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
 async def test_flags_override_the_file_and_a_signal_stops_it_cleanly(tmp_path, stop):
     config, feed = tmp_path / "board.toml", free_endpoint()
@@ -46,6 +47,7 @@ async def test_flags_override_the_file_and_a_signal_stops_it_cleanly(tmp_path, s
     assert len(running.lines) == 1
 
 
+@pytest.mark.long
 async def test_a_slow_simulator_plays_a_file_of_channels(tmp_path):
     np.save(tmp_path / "h.npy", np.array([[[1, 1], [1j, 1j]], [[1, 1], [1, -1]]]))
     feed = free_endpoint()
@@ -87,6 +89,7 @@ def test_an_adapters_options_keep_their_letter_case_at_every_depth(tmp_path):
     assert "{'Chips': {'BEAM0': [1], 'beam0': [2]}}" in result.stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("flag", ["--offsets errors.csv", "-o offsets=errors.csv"])
 def test_a_path_in_a_flag_starts_from_the_current_folder(tmp_path, flag):
     (tmp_path / "site").mkdir()
@@ -97,6 +100,7 @@ def test_a_path_in_a_flag_starts_from_the_current_folder(tmp_path, flag):
         assert "5 elements" in running.expect("ready")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("flags", "named"),
     [

@@ -20,6 +20,7 @@ users = [{id = "ue-1", angle_deg = 25}, {id = "a@b", angle_deg = -40}]
 """
 
 
+@pytest.mark.long
 def test_doctor_finds_offsets_and_calibrate_mends_them(tmp_path):
     with service(tmp_path, CONFIG) as running:
         url = "--url", running.url

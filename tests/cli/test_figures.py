@@ -27,6 +27,7 @@ def read_csv(path):
     return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
 
 
+@pytest.mark.long
 def test_evaluate_draws_both_figures_and_judges_the_targets(tmp_path):
     pytest.importorskip("cvxpy")
     pytest.importorskip("matplotlib")
@@ -123,6 +124,7 @@ def test_evaluate_refuses_before_it_writes(tmp_path, options, cause):
     assert not (tmp_path / "results").exists()
 
 
+@pytest.mark.long
 def test_bench_reports_every_contender_and_its_ratios(tmp_path, monkeypatch):
     pytest.importorskip("cvxpy")
     monkeypatch.setattr(benchmark, "SIZES", ((64, 3), (128, 2)))

@@ -44,6 +44,7 @@ def test_the_help_prints(run):
     assert "--snr-db" in run("bridge", "--help")
 
 
+@pytest.mark.long
 def test_a_bridge_and_the_commands_work_with_a_service_elsewhere(run, tmp_path):
     command, feed = free_endpoint(), free_endpoint()
     run("keys", "board", "controller")

@@ -2,10 +2,13 @@
 
 import re
 
+import pytest
 from playwright.sync_api import expect
 
 from bscontrol.store.store import FILE_NAME
 from tests.processes import bridge, free_endpoint, free_port, service, zmq_cell
+
+pytestmark = pytest.mark.long
 
 FULL, READ_ONLY = "full-s3cret", "read-s3cret"
 CELL = "/v1/cells/default"

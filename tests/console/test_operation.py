@@ -186,6 +186,7 @@ def test_blocking_a_user_has_it_retrained(console):
     tab.click("Stop following")
 
 
+@pytest.mark.long
 def test_the_keyboard_is_enough(console):
     tab, read = console("keys")
     keys = tab.page.keyboard
@@ -291,6 +292,7 @@ def test_names_stay_text(console):
     expect(tab["#group-fault"]).to_contain_text("cannot put the name")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "width"), [("hostile", 360), ("crowd", 360), ("hostile", 960)])
 def test_nothing_scrolls_sideways(console, running, name, width):
     users = [user["id"] for user in running.http.get(f"/v1/cells/{name}/sim/users").json()]

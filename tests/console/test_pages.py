@@ -7,6 +7,8 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from playwright.sync_api import expect
 
+pytestmark = pytest.mark.long
+
 CELL = "/v1/cells/default"
 # The ways in which a page may send a change without asking the service first.
 SENDERS = {

@@ -2,10 +2,13 @@
 
 import re
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.console.test_operation import figure
 from tests.processes import cell_table, eventually
+
+pytestmark = pytest.mark.long
 
 CONFIG = "".join(
     [

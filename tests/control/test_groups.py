@@ -48,7 +48,7 @@ async def test_a_beam_trained_for_other_members_is_not_activated(tmp_path):
         await trained_group(lab, "g", "ab")
         await lab.cell.put_group("g", GroupRequest(users=["b", "a"], method="blind"))
         await lab.cell.activate("g")
-        await lab.cell.put_group("g", GroupRequest(users=["a", "c"]))
+        await lab.cell.put_group("g", GroupRequest(users=["a", "unheard"]))
         with pytest.raises(ConflictError, match="run a round"):
             await lab.cell.activate("g")
 

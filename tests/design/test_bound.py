@@ -11,6 +11,7 @@ from hw_drivers.sim.channels import complex_normal
 from tests.design.paper_cases import arrays, groups, least_snr, seeds
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("size", "users"), [(64, 1), (64, 3), (36, 8), (2, 5), (6, 30)])
 def test_the_bound_is_just_above_cvxpys_optimum(size, users):
     pytest.importorskip("cvxpy")

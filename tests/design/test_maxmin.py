@@ -46,10 +46,12 @@ def test_the_arctangent_is_finer_than_ten_bits():
     assert [maxmin._turns(z.real, z.imag) for z in points] == pytest.approx(turns, abs=1e-4)
 
 
+@pytest.mark.long
 def test_the_quality_targets_hold():
     assert [verdict for verdict in quality_verdicts(seed=1) if not verdict.met] == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("size", "bits", "users"), [*SMALL_CASES, (2, 10, 3), (3, 1, 2), (12, 1, 1), (5, 4, 12)]
 )

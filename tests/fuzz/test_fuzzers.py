@@ -10,6 +10,7 @@ import pytest
 RUNS = 500
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not importlib.util.find_spec("atheris"), reason="needs `pip install atheris`")
 @pytest.mark.parametrize(
     "fuzzer", sorted(Path(__file__).parent.glob("fuzz_*.py")), ids=lambda path: path.stem

@@ -18,6 +18,7 @@ from tests.design.paper_cases import groups
 STANDARD = paper_scenario(STANDARD_ARRAY, 3)
 
 
+@pytest.mark.long
 def test_algorithm_1_is_within_the_papers_error():
     error = gain_error(64, 18, draws=400, seed=1)
     assert error.iq_percent <= 5.5

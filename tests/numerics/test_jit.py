@@ -50,6 +50,7 @@ def test_a_change_in_any_folder_reaches_the_kernels_that_depend_on_it(folder):
     assert len([*folder.rglob("outer*.nbc")]) == 1  # outdated code does not pile up
 
 
+@pytest.mark.long
 def test_a_full_disk_or_a_damaged_file_costs_only_a_compilation(folder):
     def no_room():
         resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
@@ -62,6 +63,7 @@ def test_a_full_disk_or_a_damaged_file_costs_only_a_compilation(folder):
         assert call(folder) == ("compiled 2" if options else "2")
 
 
+@pytest.mark.long
 def test_a_damaged_file_that_cannot_be_removed_is_passed_over(folder):
     assert call(folder) == "compiled 2"
     (damaged,) = folder.rglob("outer*.nbi")
@@ -76,6 +78,7 @@ def test_with_nowhere_to_write_a_kernel_runs_and_is_known_as_uncached(folder, mo
     assert call(folder, after=after) == "compiled 2 outer"
 
 
+@pytest.mark.long
 def test_a_newer_numba_gets_only_supported_options(folder):
     newer = "import numba; numba.version_info = numba.version_info._replace(short=(9, 0))"
     after = "from bscontrol.numerics.shortcuts import *; print(KERNEL_OPTIONS | PART_OPTIONS)"

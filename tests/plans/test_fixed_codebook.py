@@ -38,6 +38,7 @@ def at(*angles_deg, snr_db=18):
     return 10 ** (snr_db / 20) * ARRAY.steering(ARRAY.direction(angles_deg))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("elements", "users", "snr_db", "receiver"),
     [

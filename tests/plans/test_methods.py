@@ -162,6 +162,7 @@ def test_unknown_offsets_contradict_the_geometry(method, stale):
         assert all(user.angle_deg is None for user in played.outcome.users)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("settings", "allowed_db"),
     [
@@ -295,6 +296,7 @@ def test_any_round_is_finite_valid_and_within_its_budget(
     assert np.isfinite([number for number in numbers if number is not None]).all()
 
 
+@pytest.mark.long
 def test_warm_up_leaves_nothing_to_compile():
     script = """
 from numba.core import event

@@ -27,10 +27,12 @@ def assert_targets(scenarios):
         assert got.probes <= scenario.target.probes, got
 
 
+@pytest.mark.long
 def test_the_targets_that_need_no_data():
     assert_targets(each for each in real_scenarios(None) if each.target)
 
 
+@pytest.mark.long
 def test_the_targets_on_public_data(public_data):
     without = {each.name for each in real_scenarios(None)}
     assert_targets(s for s in real_scenarios(public_data) if s.target and s.name not in without)

@@ -42,6 +42,7 @@ def test_scatter_is_measured_within_a_small_budget():
     assert np.median([played.loss_db() for played in rounds]) < 2.5
 
 
+@pytest.mark.long
 def test_a_level_that_moves_between_sweeps_is_suspect_only_if_it_sinks_the_check():
     rounds = rounds_with(scatter(3, whole_sweeps=True))
     reasons = [user.reason for played in rounds for user in played.outcome.users if user.reason]

@@ -149,6 +149,7 @@ def on_a_slow_board(seed, drift):
     return loss_db(STANDARD, air.channels, codes), air.probes, outcome.users[0].speed
 
 
+@pytest.mark.long
 def test_a_slow_round_leads_a_walking_user():
     loss, probes, speed = np.nanmedian(
         np.array([on_a_slow_board(seed, 2) for seed in range(40)], float), axis=0
@@ -189,6 +190,7 @@ def test_a_deadline_too_short_for_a_search_does_for_known_users():
         play(at_angles([0.0, 10.0, 20.0]), known=known, **task)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CASES[:3], ids=lambda case: case.name)
 def test_the_targets_of_reuse(case):
     got = score_memory(case, 60, seed=2)

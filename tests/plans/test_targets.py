@@ -24,6 +24,7 @@ def test_the_papers_channels(users, snr_db, loss_db, probes):
     assert spent <= probes
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "broadside_deg", "loss_db"),
     [("factory_60ghz", 170, 1.5), ("vehicular_73ghz", 90, 1.8)],

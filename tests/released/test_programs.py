@@ -47,6 +47,7 @@ def test_the_released_example_runs(released_python, running):
     assert "not trained" not in printed
 
 
+@pytest.mark.long
 def test_the_released_commands_run(released_python, running, tmp_path):
     def command(*arguments):
         return released_python(running, "-m", "bscontrol", *arguments)

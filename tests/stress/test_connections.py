@@ -151,6 +151,7 @@ def test_a_peer_who_does_not_finish_its_body_is_told(impatient):
         assert raw.answer(peer)[0] == 408
 
 
+@pytest.mark.long
 def test_a_reader_who_stops_reading_is_cut_off_and_an_idle_client_is_not(impatient):
     http, stream = impatient.http, raw.request("GET", "/v1/events")
 
@@ -171,6 +172,7 @@ def test_a_reader_who_stops_reading_is_cut_off_and_an_idle_client_is_not(impatie
         assert raw.answer(kept_alive)[0] == 200
 
 
+@pytest.mark.long
 def test_a_stop_during_the_first_compilation_answers_every_caller_and_exits_cleanly(tmp_path):
     cold = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     with service(tmp_path, ready=False, env=cold) as running:

@@ -60,6 +60,7 @@ def problem(http):
     return http.get("/healthz").json()["storage_problem"]
 
 
+@pytest.mark.long
 def test_a_full_disk_loses_nothing_even_over_a_kill_and_a_stop(tmp_path, disk):
     with on(disk, tmp_path) as running:
         http = running.http

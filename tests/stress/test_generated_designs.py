@@ -10,6 +10,8 @@ from hw_drivers.limits import MAX_BITS, MAX_DBM, MIN_DBM
 from tests.processes import service
 from tests.stress import vitals
 
+pytestmark = pytest.mark.long
+
 dbm = st.floats(MIN_DBM, MAX_DBM) | st.integers(-90, -50)
 angles = st.floats(-90, 90)
 

@@ -12,6 +12,8 @@ from hypothesis import example, given
 from tests.processes import cell_table, environment, service
 from tests.stress import raw, vitals
 
+pytestmark = pytest.mark.long
+
 CHECKS = (
     "not_a_server_error,status_code_conformance,content_type_conformance,"
     "response_headers_conformance,response_schema_conformance"

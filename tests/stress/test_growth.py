@@ -8,7 +8,7 @@ import pytest
 from tests.processes import cell_table, eventually, service
 from tests.stress import vitals
 
-pytestmark = vitals.needs_linux
+pytestmark = [pytest.mark.long, vitals.needs_linux]
 
 SIZES = {"usual": (64, 3), "wide": (640, 3), "crowded": (64, 30)}
 CELLS = 100

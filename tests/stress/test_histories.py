@@ -477,7 +477,7 @@ class History(RuleBasedStateMachine):
     async def settle(self):
         await self.finish_calls()
         radio, quiet = self.cell.radio, 0
-        async with asyncio.timeout(20):
+        async with asyncio.timeout(PATIENCE_S):
             while quiet < QUIET_TURNS:
                 if not self.board.up:
                     self.board.restart()
@@ -526,7 +526,9 @@ class History(RuleBasedStateMachine):
         raise BoardTimeoutError("the board did not answer")
 
 
-@pytest.mark.parametrize("kind", BOARDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.long] * (kind != "slots")) for kind in BOARDS]
+)
 def test_an_idle_linked_board_holds_the_reported_beam(kind, pytestconfig, caplog, monkeypatch):
     monkeypatch.setattr("bscontrol.control.radio._RETRY_S", 0.005)
     # Threads and timers make a history unrepeatable in detail, so shrinking would only mislead.

@@ -15,6 +15,8 @@ import pytest
 from bscontrol.store.store import FILE_NAME
 from tests.processes import PATIENCE_S, Process, service
 
+pytestmark = pytest.mark.long
+
 CELL = "/v1/cells/default"
 NAMES = range(12)
 

@@ -24,7 +24,7 @@ from tests.faulty_board import ANGLES_DEG, faulty_board
 from tests.processes import PATIENCE_S, eventually, zmq_cell
 from tests.stress import heavy, raw, vitals
 
-pytestmark = vitals.needs_linux
+pytestmark = [pytest.mark.long, vitals.needs_linux]
 
 LAB = "/v1/cells/lab"
 NAMED = {"users": list(ANGLES_DEG)}
@@ -63,7 +63,7 @@ def harmless(running, megabytes):
     done = threading.Event()
 
     def neighbour():
-        with httpx.Client(base_url=running.url, trust_env=False, timeout=30) as http:
+        with httpx.Client(base_url=running.url, trust_env=False, timeout=PATIENCE_S) as http:
             while True:
                 http.get("/healthz").raise_for_status()
                 assert http.post(f"{heavy.SMALL}/rounds").json()["status"] == "ok"
@@ -134,14 +134,16 @@ def test_callers_who_do_not_read_their_answers_hold_little(running):
 
 @pytest.mark.parametrize(
     ("path", "body"),
-    [(heavy.DESIGN, heavy.by_angle(16)), (heavy.CANDIDATES, heavy.candidates(64, 3))],
+    [(heavy.DESIGN, heavy.by_angle(16)), (heavy.CANDIDATES, heavy.candidates(256, 3))],
     ids=["from given data", "from memory"],
 )
 def test_designs_past_the_queue_are_refused(running, path, body):
     slow = raw.request("POST", path, json.loads(body))
     running.http.post(f"{heavy.SMALL}/rounds").raise_for_status()
     with harmless(running, megabytes=400), ExitStack() as stack:
-        peers = [stack.enter_context(raw.connect(running, slow)) for _ in range(60)]
+        peers = [stack.enter_context(raw.connect(running, slow[:-1])) for _ in range(60)]
+        for peer in peers:  # all but together, however slow this process is
+            peer.sendall(slow[-1:])
         statuses = [peer.recv(12)[-3:] for peer in peers]
     assert set(statuses) == {b"200", b"429"}
     assert statuses.count(b"200") > 16

@@ -4,8 +4,11 @@ import subprocess
 from contextlib import suppress
 
 import httpx
+import pytest
 
 from tests.processes import BSCONTROL, environment, eventually, free_port
+
+pytestmark = pytest.mark.long
 
 
 def test_a_full_pipe_holds_up_neither_rounds_nor_a_stop(tmp_path):

@@ -23,7 +23,7 @@ from tests.processes import eventually, free_endpoint, service, zmq_cell
 from tests.stress import raw, vitals
 from tests.stress.unruly_board import COMMAND_FAULTS, REPORT_FAULTS, TIMEOUT_MS, UnrulyBoard
 
-pytestmark = vitals.needs_linux
+pytestmark = [pytest.mark.long, vitals.needs_linux]
 
 LAB = "/v1/cells/lab"
 USERS = list(ANGLES_DEG)
@@ -214,6 +214,7 @@ def test_a_soak_leaks_nothing_and_never_hangs(tmp_path, pytestconfig):
             running.http.put(f"{LAB}/{TALLY}", json={"noise_dbm": 0})
             eventually(lambda: running.http.post(f"{LAB}/rounds", json={"users": USERS}).is_success)
             running.http.post(f"{LAB}/design", json={"groups": [{"users": USERS}]})
+            eventually(lambda: vitals.metric(running, "tracking_updates_total"))  # on its thread
             at_rest = np.max([holdings(running) for _ in range(3)], axis=0)
             at_rest[2] += 2  # our own client keeps a connection for each of the two readers
             for seed in range(STRETCHES):

@@ -110,6 +110,7 @@ async def test_the_wrong_socket_type_is_named_after_one_wait(bench):
     assert '"pull" for PUSH' in detail
 
 
+@pytest.mark.long
 def test_a_round_through_the_service_with_two_flowgraphs_for_users(tmp_path):
     angles = {"ue-1": 25.0, "ue-2": -40.0}
     with flowgraph([{"angle_deg": angle} for angle in angles.values()]) as (sinks, board):

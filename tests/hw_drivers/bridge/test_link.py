@@ -328,6 +328,7 @@ async def test_a_command_held_up_on_the_way_is_not_overtaken_on_a_new_connection
     assert len(gates) == 1
 
 
+@pytest.mark.long
 async def test_a_connection_that_has_gone_dead_in_silence_is_replaced():
     with PlainBoard() as board:
         async with (
@@ -377,6 +378,7 @@ async def test_a_name_is_followed_past_a_lookup_that_hangs_and_to_a_new_address(
     release.set()
 
 
+@pytest.mark.long
 def test_a_command_sent_into_a_cut_cable_never_arrives():
     isolated = ["unshare", "--map-root-user", "--net"]
     probe = "ip link set lo up && tc qdisc add dev lo root blackhole"

@@ -60,6 +60,7 @@ def test_one_sample_draws_one_complex_normal_a_reading():
     assert powers(signal) == pytest.approx(np.abs(signal + noise) ** 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("samples", [1, 2, 128, 10**6])
 @pytest.mark.parametrize("snr", [0, 0.2, 30])
 def test_an_averaged_reading_is_a_noncentral_chi_square(samples, snr):
