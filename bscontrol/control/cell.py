@@ -24,6 +24,7 @@ from bscontrol.control.errors import (
     InvalidRequestError,
     NobodyServedError,
     NotFoundError,
+    NotNowError,
 )
 from bscontrol.control.follower import Follower
 from bscontrol.control.inbox import Inbox
@@ -40,6 +41,7 @@ from bscontrol.model.memory import Memory
 from bscontrol.plans.calibration import calibrate
 from bscontrol.plans.diagnosis import conclude, diagnose
 from bscontrol.plans.fixed_codebook.diagnosis import diagnose_fixed
+from bscontrol.plans.methods import TooLittleTimeError
 from bscontrol.plans.plan import TaskError
 from bscontrol.plans.recording import Recording
 from hw_drivers.array import Array
@@ -120,6 +122,12 @@ class Cell:
             async with self.radio.turn(deadline=deadline) as array:
                 trained = await self._trainer.train(array, self._order(request, deadline))
                 self._follower.learn(trained)
+        except TooLittleTimeError as error:
+            if error.would_fit(request.deadline_ms):  # so the request is not at fault
+                raise NotNowError(
+                    "too little of deadline_ms was left after the wait for the array; try again"
+                ) from None
+            raise
         finally:
             self._in_training.remove(request.group)
         if trained.outcome.chosen is None:

@@ -1,5 +1,7 @@
 """The four methods, as plans."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bscontrol.model.readings import Readings
@@ -16,6 +18,15 @@ from hw_drivers.limits import MAX_GROUP_USERS, MAX_PROBES
 METHODS = ("auto", "subarray", "multipath", "blind")
 
 _FEWEST_PROBES = 12  # of a search for one path without the codebook
+
+
+class TooLittleTimeError(TaskError):
+    def __init__(self, message: str, task: Task, probes: int) -> None:
+        super().__init__(message)
+        self._task, self._probes = task, probes
+
+    def would_fit(self, deadline_ms: float | None) -> bool:
+        return probes_in_time(replace(self._task, deadline_ms=deadline_ms)) >= self._probes
 
 
 def plan(method: str, task: Task) -> Plan[Outcome]:
@@ -41,10 +52,12 @@ def plan(method: str, task: Task) -> Plan[Outcome]:
         )
     in_time = probes_in_time(task)
     remembered = method != "subarray" and task.users and len(worth_reusing(task)) == len(task.users)
-    if in_time < (1 if remembered else fewest):
-        raise TaskError(
+    if in_time < (needed := 1 if remembered else fewest):
+        raise TooLittleTimeError(
             f"{method} needs {fewest} probes or more, and at {task.beam_ms:.3g} ms each, "
-            f"deadline_ms leaves time for {int(in_time)}: raise it, or use reuse for known users"
+            f"deadline_ms leaves time for {int(in_time)}: raise it, or use reuse for known users",
+            task,
+            needed,
         )
     budget = int(min(budget, in_time))
     if method == "subarray":

@@ -18,7 +18,8 @@ from bscontrol.model.receiver import ReceiverModel
 from bscontrol.models import GroupRequest, RoundRecord, RoundRequest, UserRequest
 from bscontrol.offline import records
 from bscontrol.plans.array_learning import lessons
-from bscontrol.plans.plan import Task
+from bscontrol.plans.plan import Task, TaskError
+from bscontrol.plans.timing import probes_in_time
 from bscontrol.store.packing import pack, unpack
 from bscontrol.store.store import StorageError
 from hw_drivers.array import Array
@@ -160,6 +161,18 @@ async def test_a_deadline_bounds_the_waits_for_the_array_and_for_reports(tmp_pat
         async with asyncio.timeout(30):
             done = await lab.cell.train(RoundRequest(users=["a", "ghost"], deadline_ms=300))
         assert [user.status for user in done.users] == ["served", "silent"]
+
+
+async def test_a_deadline_that_the_wait_has_used_up_is_not_the_requests_fault(tmp_path):
+    async with rig(tmp_path, beam_ms=1000, queue_timeout_ms=600_000) as lab:
+        least_ms = 12 / probes_in_time(Task(Array(64, 6), beam_ms=1000, deadline_ms=1))
+        with pytest.raises(TaskError, match="raise it"):
+            await lab.cell.train(RoundRequest(deadline_ms=least_ms - 1))
+        async with lab.cell.radio.turn():
+            waiting = asyncio.create_task(lab.cell.train(RoundRequest(deadline_ms=least_ms + 1)))
+            await asyncio.sleep(0.01)  # any longer does as well
+        with pytest.raises(NotNowError, match="after the wait"):
+            await waiting
 
 
 async def test_a_record_holds_all_that_its_round_started_from(tmp_path):
