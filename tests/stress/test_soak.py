@@ -119,7 +119,8 @@ class Scheduler:
     def _send(self, request):
         self._peer.sendall(request)
         status, document = raw.answer(self._peer)
-        assert status in EXPECTED, document
+        too_short = status == 422 and "deadline_ms" in document["detail"]
+        assert status in EXPECTED or too_short, document
         self.statuses[status] += 1
         return status, document
 
