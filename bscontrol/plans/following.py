@@ -58,6 +58,10 @@ class Followee:
     formless: bool = False  # no phase ramp has been seen to explain its motion
     unsplit: bool = True  # nobody has tried yet whether its vector is a few paths
 
+    @property
+    def on_course(self) -> bool:
+        return self.foreseen >= _ON_COURSE
+
     def note(self, entry: Remembered, estimate: Estimate) -> None:
         self.entry, self.estimate = entry, estimate
         self.noise = noise_of(estimate, entry.receiver)
@@ -118,7 +122,7 @@ def follow(
     for user, fit in zip(users, fits, strict=True):
         foreseen = fit.unexplained_before <= _FORESEEN and not (user.formless or user.misses)
         user.foreseen = user.foreseen + 1 if foreseen else 0
-    on_course = lead > 0 and all(user.foreseen >= _ON_COURSE for user in users)
+    on_course = lead > 0 and all(user.on_course for user in users)
     for user, fit in zip(users, fits, strict=True):
         if user.misses:
             continue
@@ -196,7 +200,7 @@ def _move_of(user: Followee, now: float) -> Move:
     if spread == _WIDEST_SPREAD:
         return Move(spread)
     across, up = user.velocity[0] * elapsed, user.velocity[1] * elapsed
-    if spread == MOVE_SPREAD and user.foreseen >= _ON_COURSE:
+    if spread == MOVE_SPREAD and user.on_course:
         return Move(_COURSE_SPREAD, across, up, _COURSE_GAIN_SPREAD)
     return Move(spread, across, up)
 

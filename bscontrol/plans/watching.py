@@ -19,7 +19,7 @@ from hw_drivers.array import Codes
 _NOTABLE = 0.1  # of the signal's amplitude: 0.9 dB
 _CHANCE_ONCE, _CHANCE_REPEATED = 5.0, 20.0  # variances: to ask again, and to believe it
 _CONFIRMATIONS = 4
-_ONE_PATH_LIMIT = 1.4  # of a departure that costs a round, not a refit
+_ROUGH_LIMIT = 1.4  # of a departure, where a beam is for one path only, or is aimed ahead
 _BROKEN_PROMISE = 0.6  # of an SNR
 
 Departures = list[tuple[str, str]]  # groups and members
@@ -64,7 +64,7 @@ def departures(
         for beam, (name, watch) in enumerate(watches.items()):
             if (snr := watch.expected.get(user.id)) is not None:
                 read = watch.read[user.id] = amplitudes[beam::step], kinds[beam::step]
-                limit = 1.0 if user.estimate.probes else _ONE_PATH_LIMIT
+                limit = _ROUGH_LIMIT if user.on_course or not user.estimate.probes else 1.0
                 if abs(_departure(snr, user.noise, *read)) > limit:
                     off.append((name, user.id))
     return off
