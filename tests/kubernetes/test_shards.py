@@ -227,8 +227,8 @@ def test_a_killed_shard_spares_the_other_and_comes_back_as_it_was(site, http, bo
         wait_until_ready(http, "north")
         http.put(group, json={"users": ["ue-1", "ue-2"]}).raise_for_status()
         codes = train(http, "lab", group="video")["beam"]["codes"]
-        # A beam is stored just after its answer. This write is synced, and queues behind it.
-        http.put("/v1/cells/lab/users/ue-3", json={"offset_db": 1}).raise_for_status()
+        # A beam is stored just after its answer, and reading the history waits for that.
+        http.get("/v1/cells/lab/rounds").raise_for_status()
         tag = http.get(group).json()["etag"]
 
     with http.stream("GET", "/v1/events?cell=a") as stream, ThreadPoolExecutor(1) as pool:
