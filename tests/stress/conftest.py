@@ -5,7 +5,7 @@ import pytest
 SIZES = {
     "--rounds": (600, "rounds in the soak"),
     "--kills": (3, "SIGKILLs under writes"),
-    "--histories": (40, "random histories of a cell"),
+    "--histories": (80, "random histories of a cell, shared among its kinds of board"),
     "--examples": (12, "generated requests for each operation of the schema"),
 }
 

@@ -184,7 +184,7 @@ class History(RuleBasedStateMachine):
         self.board = EventfulBoard(self.cell_settings, self.on_command)
         self.calls, self.mishaps, self.held_back = [], [], []
         self.refusals = self.switches = 0
-        self.event_id = self.told_beam = None
+        self.event_id = self.told_beam = self.stranded = None
         self.run(self.start())
 
     async def start(self):
@@ -389,6 +389,8 @@ class History(RuleBasedStateMachine):
         beam, groups = self.cell.radio.beam, self.cell.roster.groups
         if beam and self.board.up:
             assert self.board.holding == beam.codes
+        elif not self.board.up:  # the next service, if it has no beam, leaves the board as it is
+            self.stranded = self.board.holding
         self.board.running = not with_the_board
         self.run(self.start())
         assert unplaced(self.cell.radio.beam) == unplaced(beam)
@@ -488,7 +490,7 @@ class History(RuleBasedStateMachine):
                 return await self.settle()
         beam = self.cell.info().beam
         if beam is None:
-            assert self.board.holding in (None, radio.steering.resting()[0].tolist())
+            assert self.board.holding in (None, self.stranded, radio.steering.resting()[0].tolist())
         else:
             assert (self.board.holding, self.board.sim.slots.on_air) == (beam.codes, beam.slot)
         return None
@@ -535,7 +537,7 @@ def test_an_idle_linked_board_holds_the_reported_beam(kind, pytestconfig, caplog
     run_state_machine_as_test(
         lambda: History(kind),
         settings=settings(
-            max_examples=pytestconfig.getoption("histories") // 2,
+            max_examples=pytestconfig.getoption("histories") // len(BOARDS),
             stateful_step_count=25,
             phases=[Phase.generate],
         ),
