@@ -72,8 +72,10 @@ class Runner:
                 break
             probes += len(step.beams)
             inline = warm and step.quick and _is_small(step.users, probes, elements)
-            if inline and step.meanwhile and step.users:
-                asyncio.get_running_loop().call_soon(step.meanwhile)  # while the board sweeps
+            if step.meanwhile:
+                if inline and step.users:
+                    asyncio.get_running_loop().call_soon(step.meanwhile)  # while the board sweeps
+                step = replace(step, meanwhile=None)  # a sweep is kept, and would keep its plan
             sweep_started = time.perf_counter()
             readings = await (sweep or self._radio.sweep)(step)
             sweep_seconds += time.perf_counter() - sweep_started

@@ -1,6 +1,8 @@
 """What a cell remembers of its users, and what callers get from that."""
 
 import asyncio
+import gc
+import weakref
 from dataclasses import fields, replace
 from unittest.mock import Mock
 
@@ -17,6 +19,7 @@ from bscontrol.model.memory import Memory, Remembered
 from bscontrol.model.receiver import ReceiverModel
 from bscontrol.models import GroupRequest, RoundRecord, RoundRequest, UserRequest
 from bscontrol.offline import records
+from bscontrol.plans import reuse
 from bscontrol.plans.array_learning import lessons
 from bscontrol.plans.plan import Task, TaskError
 from bscontrol.plans.timing import probes_in_time
@@ -173,6 +176,23 @@ async def test_a_deadline_that_the_wait_has_used_up_is_not_the_requests_fault(tm
             await asyncio.sleep(0.01)  # any longer does as well
         with pytest.raises(NotNowError, match="after the wait"):
             await waiting
+
+
+async def test_the_sweeps_that_a_cell_keeps_do_not_keep_their_rounds_arrays(tmp_path, monkeypatch):
+    stacked, stack = [], reuse.channels_of
+
+    def watched(users):
+        channels = stack(users).copy()
+        stacked.append(weakref.ref(channels))
+        return channels
+
+    monkeypatch.setattr(reuse, "channels_of", watched)
+    async with rig(tmp_path) as lab:
+        for _ in range(4):
+            await lab.cell.train(RoundRequest(users=["a", "b"], reuse=True))
+        await asyncio.sleep(0)  # for what was put off until the board was busy
+        gc.collect()
+        assert stacked[0]() is None
 
 
 async def test_a_record_holds_all_that_its_round_started_from(tmp_path):
