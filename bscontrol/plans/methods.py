@@ -18,6 +18,7 @@ from hw_drivers.limits import MAX_GROUP_USERS, MAX_PROBES
 METHODS = ("auto", "subarray", "multipath", "blind")
 
 _FEWEST_PROBES = 12  # of a search for one path without the codebook
+_START_MS = 1.0  # of a deadline, which may pass before a round begins even on an idle array
 
 
 class TooLittleTimeError(TaskError):
@@ -26,7 +27,9 @@ class TooLittleTimeError(TaskError):
         self._task, self._probes = task, probes
 
     def would_fit(self, deadline_ms: float | None) -> bool:
-        return probes_in_time(replace(self._task, deadline_ms=deadline_ms)) >= self._probes
+        """Whether a round with this deadline could run, if it did not have to wait."""
+        left_ms = deadline_ms and deadline_ms - _START_MS
+        return probes_in_time(replace(self._task, deadline_ms=left_ms)) >= self._probes
 
 
 def plan(method: str, task: Task) -> Plan[Outcome]:

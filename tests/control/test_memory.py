@@ -172,10 +172,16 @@ async def test_a_deadline_that_the_wait_has_used_up_is_not_the_requests_fault(tm
         with pytest.raises(TaskError, match="raise it"):
             await lab.cell.train(RoundRequest(deadline_ms=least_ms - 1))
         async with lab.cell.radio.turn():
-            waiting = asyncio.create_task(lab.cell.train(RoundRequest(deadline_ms=least_ms + 1)))
+            waiting = asyncio.create_task(lab.cell.train(RoundRequest(deadline_ms=least_ms + 2)))
             await asyncio.sleep(0.01)  # any longer does as well
         with pytest.raises(NotNowError, match="after the wait"):
             await waiting
+
+
+async def test_a_deadline_that_no_retry_could_meet_is_the_requests_fault(tmp_path):
+    async with rig(tmp_path) as lab:
+        with pytest.raises(TaskError, match="raise it"):
+            await lab.cell.train(RoundRequest(deadline_ms=1e-6))
 
 
 async def test_the_sweeps_that_a_cell_keeps_do_not_keep_their_rounds_arrays(tmp_path, monkeypatch):
