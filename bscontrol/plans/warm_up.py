@@ -67,7 +67,9 @@ def warm_up(on_rounds_ready: Callable[[], None] = lambda: None) -> None:
         nonlocal compiling
         compiling = True
         report()
-        if not jit.uncached:
+        if jit.uncached:
+            log.warning("every start compiles, until NUMBA_CACHE_DIR names a writable folder")
+        else:
             workers.start()
 
     workers = Workers(jobs, report)

@@ -14,7 +14,9 @@ from hw_drivers.background import Faults
 @pytest.mark.parametrize(
     ("compiles", "uncached", "starts"), [(True, set(), 1), (False, set(), 0), (True, {"a"}, 0)]
 )
-def test_workers_start_only_for_a_cache_that_they_can_fill(monkeypatch, compiles, uncached, starts):
+def test_workers_start_only_for_a_cache_that_they_can_fill(
+    monkeypatch, caplog, compiles, uncached, starts
+):
     started = []
     monkeypatch.setattr(Workers, "start", lambda self: started.append(self))
     monkeypatch.setattr(jit, "uncached", uncached)
@@ -23,6 +25,7 @@ def test_workers_start_only_for_a_cache_that_they_can_fill(monkeypatch, compiles
     monkeypatch.setattr(warm_up, "LATER_JOBS", ())
     warm_up.warm_up()
     assert len(started) == starts
+    assert ("NUMBA_CACHE_DIR" in caplog.text) == bool(uncached)
 
 
 @pytest.mark.parametrize("rounds_can_run", [True, False])
