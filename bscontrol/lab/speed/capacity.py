@@ -11,7 +11,7 @@ import math
 import os
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -47,8 +47,8 @@ class Capacity:
     updates_per_s: float  # for each cell
     core_share: float
     probes: float  # for each update
-    median_gap_db: float  # of the beam on air, below the bound
-    gap_db_at_90: float
+    median_gap_db: float = math.nan  # of the beam on air, below the bound
+    gap_db_at_90: float = math.nan
 
     @property
     def keeps_up(self) -> bool:
@@ -95,12 +95,14 @@ def _try(
         time.sleep(seconds / 2)
         before = _counters(service)
         time.sleep(seconds)
-        after = _counters(service)
+        elapsed, updates, probes, cpu_seconds = np.subtract(_counters(service), before).tolist()
+        figures = updates / count / elapsed, cpu_seconds / elapsed, probes / max(updates, 1)
+        trial = Capacity(version, drift_deg_per_s, count, *figures)
+        if not trial.keeps_up and count > 1:  # it is not reported, and would answer slowly
+            return trial
         gaps = _gaps_db(service, min(count, _SCORED_CELLS), seconds)
-    elapsed, updates, probes, cpu_seconds = np.subtract(after, before).tolist()
-    figures = updates / count / elapsed, cpu_seconds / elapsed, probes / max(updates, 1)
     median, tail = np.quantile(gaps, [0.5, 0.9]).tolist()
-    return Capacity(version, drift_deg_per_s, count, *figures, median, tail)
+    return replace(trial, median_gap_db=median, gap_db_at_90=tail)
 
 
 def _start_tracking(service: Server, cell: str) -> None:
