@@ -45,16 +45,22 @@ soak: install
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest tests/stress -s --durations 12 --thorough \
 	  --rounds 100000 --kills 100 --histories 1000 --examples 300 $(ARGS)
 
-# Every table of the manual. Quality is measured two at a time, the longest first; speed, alone.
+# Every table of the results. Quality is measured two at a time, the longest first; speed, alone.
 FIGURES := build/figures
 DATA = $(or $(PUBLIC_DATA),$(error name the folder of public data, as PUBLIC_DATA))
 QUALITY = doctor "tracking --data $(DATA)" "--only gain" "--only targets --data $(DATA)" \
   "--only snr" "--only real --data $(DATA) --draws 200" memory \
   "calibration --offsets $(DATA)/qca6310_offsets.csv" stored slots
-SPEED := "" latency design cells
+FIRST_RELEASE := build/b9dd425
+SPEED := "" latency design "cells --beside $(FIRST_RELEASE)" "start --beside $(FIRST_RELEASE)"
 
-figures: install
+$(FIRST_RELEASE):
+	mkdir -p build
+	git archive --prefix $@/ --output $@.tar $(@F) && tar -xf $@.tar && rm $@.tar
+
+figures: install $(FIRST_RELEASE)
 	rm -rf $(FIGURES)
+	$(BIN)/bscontrol evaluate slots --draws 1 --out $(FIGURES) > /dev/null  # compile once, not twice
 	printf '%s --out $(FIGURES)\n' $(QUALITY) | xargs -L 1 -P 2 $(BIN)/bscontrol evaluate
 	printf '%s --out $(FIGURES)\n' $(SPEED) | xargs -L 1 $(BIN)/bscontrol bench
 	$(BIN)/python docs/update_results.py $(FIGURES)
