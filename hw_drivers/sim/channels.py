@@ -59,12 +59,12 @@ class Paths:
         total = np.zeros((*self.gains.shape[:-1], array.elements), dtype=np.complex128)
         scale = 2 * array.spacing
         for index in range(self.gains.shape[-1]):
-            path = self[..., index]
+            across, up = self.across[..., index], self.up[..., index]
             if irregular is None:
-                response = array.steering(scale * path.across, scale * path.up)
+                response = array.steering(scale * across, scale * up)
             else:
-                response = irregular.response(path.across, path.up)
-            total += path.gains[..., None] * response
+                response = irregular.response(across, up)
+            total += self.gains[..., index, None] * response
         return total
 
     def _on_tones(self, band: Band) -> "Paths":

@@ -1,7 +1,7 @@
 """A scene's users, as paths that can move or as the fixed channels of a file."""
 
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -41,6 +41,17 @@ def crowd_of(settings: SimSettings) -> Crowd:
     return _PathCrowd(settings) if settings.channels is None else _FileCrowd(settings)
 
 
+class _Snapshot(NamedTuple):
+    """What stays the same while users walk."""
+
+    number: int
+    main: Paths  # (K, 1)
+    reflections: Complexes  # their channels
+    level: Floats
+    start_deg: Floats
+    limit_deg: Floats
+
+
 class _PathCrowd:
     """Moving or blocking a user changes its main path alone: reflections stay as they are."""
 
@@ -58,25 +69,40 @@ class _PathCrowd:
         self._drift = np.array([user.drift_deg_per_s for user in self.users])
         self._moved_to = np.full(len(self.users), np.nan)
         self._moved_at = np.zeros(len(self.users))
+        self._latest: _Snapshot | None = None
 
     def channels(self, snapshot: int, now: float, passed: Floats) -> Complexes:
-        paths = self._paths[snapshot].copy()
-        paths.across[:, 0] = np.sin(np.radians(self._angles(snapshot, now))) * _level(paths)
-        paths.gains[:, 0] *= passed
-        return paths.channels(self._array, self._band, self._irregular)
+        held = self._at(snapshot)
+        gains, main = held.main.gains * passed[:, None], held.main
+        across = np.sin(np.radians(self._angles(held, now))) * held.level
+        main = Paths(gains, across[:, None], main.up, main.delays_ns)
+        return held.reflections + main.channels(self._array, self._band, self._irregular)
 
     def angle_deg(self, row: int, snapshot: int, now: float) -> float:
-        return float(self._angles(snapshot, now)[row])
+        return float(self._angles(self._at(snapshot), now)[row])
 
     def move(self, row: int, angle_deg: float, now: float) -> None:
         self._moved_to[row], self._moved_at[row] = angle_deg, now
+        self._latest = None
 
-    def _angles(self, snapshot: int, now: float) -> Floats:
-        paths = self._paths[snapshot]
-        drawn = np.degrees(np.arcsin(np.clip(paths.across[:, 0] / _level(paths), -1, 1)))
-        start = np.where(np.isnan(self._moved_to), drawn, self._moved_to)
-        limit = np.maximum(_WALK_LIMIT_DEG, np.abs(start))
-        walked = start + self._drift * (now - self._moved_at)
+    def _at(self, snapshot: int) -> _Snapshot:
+        if (held := self._latest) is None or held.number != snapshot:
+            paths = self._paths[snapshot]
+            level = _level(paths)
+            drawn = np.degrees(np.arcsin(np.clip(paths.across[:, 0] / level, -1, 1)))
+            start = np.where(np.isnan(self._moved_to), drawn, self._moved_to)
+            reflections = paths[:, 1:].channels(self._array, self._band, self._irregular)
+            limit = np.maximum(_WALK_LIMIT_DEG, np.abs(start))
+            held = self._latest = _Snapshot(
+                snapshot, paths[:, :1], reflections, level, start, limit
+            )
+        return held
+
+    def _angles(self, held: _Snapshot, now: float) -> Floats:
+        start, limit = held.start_deg, held.limit_deg
+        walked: Floats = start + self._drift * (now - self._moved_at)
+        if (np.abs(walked) <= limit).all():
+            return walked
         folded = np.abs((walked - limit) % (4 * limit) - 2 * limit) - limit
         return np.where(self._drift == 0, start, folded)
 

@@ -3,10 +3,9 @@
 import asyncio
 import secrets
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import TypeVar, TypeVarTuple
 
 import numpy as np
 
@@ -28,6 +27,7 @@ _PRODUCTS_PER_PHASOR = 100
 _REPORTS_PER_TURN = 64
 
 ResultT = TypeVar("ResultT")
+Given = TypeVarTuple("Given")
 
 
 class SimDriver:
@@ -81,26 +81,20 @@ class SimDriver:
         listener.linked(self._board)
 
     async def sweep(self, sweep_id: int, beams: Codes) -> None:
-        with self._command():
-            beams = self._board.checked(beams, dimensions=2)
-        await self._transmit(sweep_id, beams)
+        await self._transmit(sweep_id, self._command(self._board.checked, beams, 2))
 
     async def apply(self, codes: Codes) -> None:
-        with self._command():
-            self.codes = self._board.checked(codes, dimensions=1).copy()
+        self.codes = self._command(self._board.checked, codes, 1).copy()
 
     async def store(self, first: int, beams: Codes) -> None:
-        with self._command():
-            self._stored[first : first + len(beams)] = self.slots.store(first, beams)
+        self._stored[first : first + len(beams)] = self._command(self.slots.store, first, beams)
 
     async def sweep_slots(self, sweep_id: int, slots: Slots) -> None:
-        with self._command():
-            self.slots.on_air = int(self.slots.sendable(slots)[-1])
+        self.slots.on_air = int(self._command(self.slots.sendable, slots)[-1])
         await self._transmit(sweep_id, self._stored[slots])
 
     async def select(self, slot: int) -> None:
-        with self._command():
-            self.slots.sendable([slot])
+        self._command(self.slots.sendable, [slot])
         self.slots.on_air, self.codes = slot, self._stored[slot].copy()
 
     async def close(self) -> None:
@@ -165,14 +159,13 @@ class SimDriver:
             raise BoardDownError("the simulated board is not open")
         return self._listener
 
-    @contextmanager
-    def _command(self) -> Iterator[None]:
+    def _command(self, check: Callable[[*Given], ResultT], *given: *Given) -> ResultT:
         listener = self._opened()
         if not self.fence.admits(self._epoch):
             listener.unlinked(REPLACED)
             raise BoardDownError(REPLACED)
         try:
-            yield
+            return check(*given)
         except BoardRefusedError as error:
             raise BoardRefusedError(f"the simulated board refused: {error}") from None
 
