@@ -18,7 +18,7 @@ BSCONTROL = [sys.executable, "-m", "bscontrol"]
 PATIENCE_S = 240  # the first start on a machine compiles the kernels
 
 
-_reserved = deque()
+reserved_descriptors = deque()
 
 
 def free_port():
@@ -27,9 +27,9 @@ def free_port():
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         probe.bind(("127.0.0.1", 0))
         if sys.platform == "linux":
-            _reserved.append(os.dup(probe.fileno()))
-            if len(_reserved) > 64:
-                os.close(_reserved.popleft())
+            reserved_descriptors.append(os.dup(probe.fileno()))
+            if len(reserved_descriptors) > 64:
+                os.close(reserved_descriptors.popleft())
         return probe.getsockname()[1]
 
 

@@ -21,6 +21,7 @@ from hw_drivers.sim.codebook import fan
 from hw_drivers.sim.driver import SimDriver
 from hw_drivers.sim.settings import SimSettings
 from tests.hw_drivers.peers import bridged, opened, random_beams
+from tests.processes import reserved_descriptors
 
 ARRAY = Array(elements=12, bits=5)
 SLOTS = 24
@@ -279,7 +280,7 @@ def test_it_runs_on_uvloop_and_leaves_nothing_behind(name):
                 thread.join(10)
                 assert not thread.is_alive()
         assert len(asyncio.all_tasks()) == 1
-        return set(os.listdir("/proc/self/fd"))  # noqa: PTH208
+        return set(os.listdir("/proc/self/fd")) - {*map(str, reserved_descriptors)}  # noqa: PTH208
 
     async def twice():
         first = await cycle()
