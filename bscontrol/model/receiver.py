@@ -63,7 +63,7 @@ def samples_of(readings: Readings, receivers: Sequence[ReceiverModel]) -> Sample
     return samples
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=512)  # one for each tracked cell of a busy core
 def _tables(receivers: tuple[ReceiverModel, ...]) -> tuple[Floats, Floats]:
     """All of their fields, and their noises. Shared between sweeps: do not write to them."""
     table = np.array(receivers, np.float64).reshape(len(receivers), len(ReceiverModel._fields))
