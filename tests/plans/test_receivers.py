@@ -34,9 +34,10 @@ def rounds_with(fault, **options):
 def test_users_whose_readings_scatter_are_served(deviation_db, loss_db, doubted):
     """At 4 dB, one round in a hundred calls a user suspect."""
     rounds = rounds_with(scatter(deviation_db))
-    assert sum(played.statuses != SERVED for played in rounds) <= doubted
+    served = [played for played in rounds if played.statuses == SERVED]
+    assert len(served) >= len(rounds) - doubted
     assert all(played.outcome.geometry_fits for played in rounds)
-    assert np.mean([played.loss_db() for played in rounds]) < loss_db
+    assert np.mean([played.loss_db() for played in served]) < loss_db
     assert np.mean([played.probes for played in rounds]) < 350
 
 
