@@ -88,11 +88,19 @@ class SpareOnAir:
         stored = store.loaded(cell, "spare_on_air", RootModel[str]).get("")
         self.boot = stored.root if stored else None
         self.written = False  # for certain, in that boot
+        self._refused = False
 
     def note(self, boot: str | None, *, written: bool = False) -> None:
         if boot != self.boot:
             self._store.save(self._key, None if boot is None else RootModel[str](boot))
-        self.boot, self.written = boot, written
+        self.boot, self.written, self._refused = boot, written, False
+
+    def note_refusal(self) -> None:
+        """To select it. One may have taken effect, but a second shows that it was never written."""
+        if self._refused and not self.written:
+            self.note(None)
+        else:
+            self._refused = True
 
 
 class WritableSlots(Steering):
@@ -178,8 +186,7 @@ class WritableSlots(Steering):
         try:
             await self._driver.select(self._spare)
         except BoardRefusedError:
-            if not doubt.written:
-                doubt.note(None)
+            doubt.note_refusal()
             raise
         self._check_linked()
         doubt.note(boot, written=True)

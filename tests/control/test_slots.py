@@ -112,6 +112,18 @@ async def test_a_spare_slot_that_another_program_left_on_air_is_left_again(tmp_p
         assert (await lab.cell.set_beam(manual(5))).codes == lab.board.holding
 
 
+async def test_one_refused_selection_does_not_show_that_the_spare_is_off_air(tmp_path):
+    async with rig(tmp_path, slots=4) as lab:
+        await lab.board.sim.store(3, np.ones((1, 64), np.int16))
+        await lab.board.sim.select(3)
+        lab.board.faults["apply"] = BoardRefusedError("it took effect all the same")
+        with pytest.raises(BoardRefusedError, match="on air"):
+            await lab.cell.set_beam(manual(5))
+        assert not lab.board.faults  # met in putting the array to rest
+        assert (await lab.cell.set_beam(manual(5))).codes == lab.board.holding
+        assert lab.board.writes_on_air == 1  # the first, which nothing could have foreseen
+
+
 def test_a_cycle_longer_than_the_table_keeps_most_of_it_and_a_new_one_takes_over():
     table = SlotTable(50)
     table.maybe_on_air = set()
