@@ -171,9 +171,11 @@ class RoundUser(BaseModel):
     reason: str | None = Field(None, description="Why the user is not served.")
     angle_deg: float | None = None
     elevation_deg: float | None = None
-    path_snr_db: float | None = None
-    predicted_snr_db: float | None = None
-    measured_snr_db: float | None = None
+    path_snr_db: float | None = Field(None, description="Of the strongest path, from one element.")
+    predicted_snr_db: float | None = Field(None, description="On the beam, from the estimate.")
+    measured_snr_db: float | None = Field(
+        None, description="The mean of the check's readings of the beam, less the noise."
+    )
     cost_db: float | None = _if_any("What the group's minimum would gain without this user.")
     warning: str | None = _if_any("Why a served user's figures are in doubt.")
 

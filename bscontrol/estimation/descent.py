@@ -7,7 +7,7 @@ line search costs no further products. The products themselves are shared by all
 import numpy as np
 from numpy.typing import NDArray
 
-from bscontrol.estimation.likelihood import NOISE_LIFT, Noise, compare, f32, measure_noise
+from bscontrol.estimation.likelihood import Noise, compare, expected_amplitude, f32, measure_noise
 from bscontrol.estimation.plane_waves import energy
 from bscontrol.estimation.samples import CAPPED, FLOORED, READ, Samples
 from bscontrol.numerics.jit import kernel
@@ -81,7 +81,7 @@ class Descent:
         """How far the readings after each user's `seen` are off, as a share of the mean power."""
         pedestal, noise, scatter = self.own.T[:, :, None]
         powers = (np.abs(_times(factors, self._forward)) ** 2).sum(axis=1)
-        expected = np.sqrt(powers + pedestal + NOISE_LIFT * noise)
+        expected = expected_amplitude(powers, pedestal, noise)
         errors = np.clip(expected, self._low, self._high) - expected
         read = self._low == self._high
         tested = (read | (errors != 0)) & (np.arange(read.shape[1]) >= seen[:, None])

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bscontrol.design.objective import snrs
-from bscontrol.estimation.likelihood import NOISE_LIFT
+from bscontrol.estimation.likelihood import expected_amplitude
 from bscontrol.estimation.paths import estimate_paths
 from bscontrol.estimation.samples import CAPPED, MISSING, READ, Kinds, Samples
 from bscontrol.model.user import User
@@ -227,7 +227,7 @@ def _unheard(survey: Survey, doubtful: list[User]) -> list[User]:
         read = samples.kinds[0] == READ
         signals = survey.probes.signals(fit.factor[0])[read]
         amplitudes = samples.amplitudes[0, read]
-        left = amplitudes - np.sqrt(np.abs(signals) ** 2 + fit.pedestal + NOISE_LIFT * fit.noise)
+        left = amplitudes - expected_amplitude(np.abs(signals) ** 2, fit.pedestal, fit.noise)
         evidence = seen.read * math.log((amplitudes.var() + 1e-9) / (left.var() + 1e-9))
         if fit.paths is None or evidence < 15 * (1 + len(fit.paths.table)):
             unheard.append(user)

@@ -21,7 +21,7 @@ from hw_drivers.limits import MAX_GROUP_USERS
 
 Verdicts = dict[User, tuple[UserStatus, str]]
 
-MOST_MISSES = 3  # sweeps in a row, after which a user's way of reporting shapes no more of them
+MOST_MISSES = 3  # sweeps in a row without a report, after which a user counts as silent
 
 
 class Survey:

@@ -25,6 +25,7 @@ from bscontrol.plans.following import RESTLESS_UPDATES, Followee, aim, entries_o
 from bscontrol.plans.looking import Lookout
 from bscontrol.plans.plan import Outcome, Plan, Task, UserOutcome
 from bscontrol.plans.proposals import decibels
+from bscontrol.plans.survey import MOST_MISSES
 from bscontrol.plans.tracked_beams import Tracked, needs_of, redesign, watch_of
 from bscontrol.plans.watching import Watch, confirm, departures, try_out
 from hw_drivers.array import Array, Codes
@@ -32,7 +33,6 @@ from hw_drivers.array import Array, Codes
 _DEEPEST_FADE = 0.25  # of a channel's power at its round; below it, other paths may be better
 _STILL_UPDATES = 10
 _BOLD = 2.0  # times the weakest user's SNR: a beam that promises so much is tried first
-_MOST_MISSES = 3  # updates in a row without a report
 _COAST = 0.35  # beamwidths between two refits of users on course, as the root of their squares
 _LONGEST_COAST = 3  # updates
 
@@ -99,7 +99,7 @@ class Tracker:
         watch = self._watches.get(name)
         for member in group.users:
             user, entry = self._users.get(member), known.get(member)
-            if user and user.misses >= _MOST_MISSES:
+            if user and user.misses >= MOST_MISSES:
                 yield UserOutcome(member, "silent", "its reports have stopped")
             elif user and watch and member in watch.predicted:
                 measured = watch.measured(user)
@@ -163,7 +163,7 @@ class Tracker:
         seen = yield from sweep(beams, entries_of(users), _purpose(due), _are_quick(due))
         for user, kinds in zip(users, seen.kinds.tolist(), strict=True):
             user.misses = 0 if any(kinds) else user.misses + 1
-        lost = {user.id for user in users if user.misses >= _MOST_MISSES}
+        lost = {user.id for user in users if user.misses >= MOST_MISSES}
         off = departures(watches, users, seen, len(beams))
 
         unsettled: set[str] = set()

@@ -15,6 +15,7 @@ from bscontrol.plans.fixed_codebook.race import race
 from bscontrol.plans.fixed_codebook.round import conclude
 from bscontrol.plans.fixed_codebook.survey import SlotSurvey, codebook_of
 from bscontrol.plans.plan import Outcome, Plan, Task, UserOutcome
+from bscontrol.plans.survey import MOST_MISSES
 from bscontrol.probing.codebook import Indices
 from hw_drivers.array import Codes
 
@@ -23,7 +24,6 @@ _NEXT_BEST, _NEIGHBOURS = 4, 4
 _MOST_PROBES = 48  # of an update
 _ALARM = 3.0  # deviations
 _WORTH_A_SWITCH, _FALLEN_BEHIND = 10 ** (0.3 / 20), 10 ** (-3 / 20)
-_MOST_MISSES = 3  # updates in a row without a report
 _BACK = 2.0  # the amplitude that a left-out user must surely read
 _HOLD_OFF = 16  # updates after training, before a left-out user's return can ask for more
 
@@ -62,7 +62,7 @@ class SlotTracker:
             return Update(None, False, self._users)
         self._misses = (self._misses + 1) * (survey.samples.kinds == MISSING).all(axis=1)
         if self._misses.any():
-            return Update(None, bool(self._misses.max() >= _MOST_MISSES), self._users)
+            return Update(None, bool(self._misses.max() >= MOST_MISSES), self._users)
 
         before = self._serving
         if self._is_alarming(survey, scouts):
