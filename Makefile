@@ -127,11 +127,18 @@ hil: install wheels
 	PATH="$(CURDIR)/$(BIN):$$PATH" tests/hil/run $(ARGS)
 endif
 
-# Helm's library and Kubernetes' schemas take 350 MB.
-build/helm/.installed: requirements.txt | $(BIN)/pip
+# Helm, an API server and Kubernetes' schemas take 800 MB.
+CONDA ?= micromamba
+KUBERNETES := build/kubernetes
+
+$(KUBERNETES)/.installed: requirements.txt | $(BIN)/pip
+	@command -v $(CONDA) > /dev/null || { echo "Helm comes from conda-forge: install micromamba," \
+	  "or name another installer, as in: make $(MAKECMDGOALS) CONDA=conda" >&2; exit 1; }
 	rm -rf $(@D)
-	$(PIP) install --no-compile --constraint requirements.txt --target $(@D) \
-	  helm-python-sdk==0.2.2 kubernetes-validate==1.37.0
+	$(CONDA) create --quiet --yes --prefix $(CURDIR)/$(@D) --override-channels --channel conda-forge \
+	  kubernetes-helm=4.2.0 kubernetes-server=1.34.3 kubernetes-client=1.34.3 etcd=3.4.16
+	$(PIP) install --no-compile --constraint requirements.txt --target $(@D)/python \
+	  kubernetes-validate==1.37.0
 	@touch $@
 
 # Unpacked, since installing the package would start a web server.
@@ -143,13 +150,14 @@ build/nginx/usr/sbin/nginx:
 	rm -rf build/nginx && mkdir -p build/nginx
 	cd build/nginx && apt-get download -qq nginx && dpkg -x nginx*.deb .
 
-WITH_HELM := PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONPATH="$(CURDIR)/build/helm" NGINX="$(NGINX)"
+WITH_HELM := PATH="$(CURDIR)/$(BIN):$(CURDIR)/$(KUBERNETES)/bin:$$PATH" NGINX="$(NGINX)" \
+  PYTHONPATH="$(CURDIR)/$(KUBERNETES)/python"
 
-chart-test: install build/helm/.installed
-	$(WITH_HELM) $(BIN)/pytest tests/kubernetes/test_chart.py $(ARGS)
+chart-test: install $(KUBERNETES)/.installed
+	$(WITH_HELM) $(BIN)/pytest tests/kubernetes/test_chart.py tests/kubernetes/test_install.py $(ARGS)
 
-shard-test: install wheels nginx build/helm/.installed
+shard-test: install wheels nginx $(KUBERNETES)/.installed
 	$(WITH_HELM) tests/hil/run --beside pytest tests/kubernetes/test_shards.py $(ARGS)
 
-shard-bench: install wheels nginx build/helm/.installed
+shard-bench: install wheels nginx $(KUBERNETES)/.installed
 	$(WITH_HELM) tests/hil/run --beside python -m tests.kubernetes.bench

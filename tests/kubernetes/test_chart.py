@@ -1,43 +1,33 @@
 """What the chart renders and what it refuses. Nothing runs."""
 
-import base64
-import gzip
-import json
 import re
 
-import helm_python
 import kubernetes_validate
 import pytest
 
-from bscontrol.config import ZmqCell, load
-from tests.kubernetes.chart import FOLDER, of_kind, pod_of, render, selected
-from tests.manual import blocks
+from tests.kubernetes.chart import (
+    EXAMPLE,
+    FOLDER,
+    SIM,
+    HelmError,
+    board,
+    helm,
+    of_kind,
+    pod_of,
+    render,
+    selected,
+    settings_of,
+    site,
+)
 
-SIM = {"driver": "sim"}
 CURVE = {"key": "/keys/controller.key_secret", "peer": "/keys/board.key"}
 NORTH = "bscontrol-shard-north"
-
-
-def board(host="board", **settings):
-    endpoints = {"command": f"tcp://{host}:5555", "feed": "tcp://*:5556"}
-    return {"driver": "zmq", "allow_plain": True} | endpoints | settings
 
 
 def north(own=None, **cells):
     return {"shards": {"north": {"cells": cells} | (own or {})}}
 
 
-def two(north_cells, south_cells):
-    return {"shards": {"north": {"cells": north_cells}, "south": {"cells": south_cells}}}
-
-
-def settings_of(objects, name, folder):
-    path = folder / "bscontrol.toml"
-    path.write_text(objects["ConfigMap", name]["data"][path.name], encoding="utf-8")
-    return load(path)
-
-
-EXAMPLE = helm_python.values_from_yaml(blocks("kubernetes", "yaml")[0])
 PLACED = {
     "nodeSelector": {"site": "north"},
     "tolerations": [{"key": "radio", "operator": "Exists"}],
@@ -54,8 +44,7 @@ EVERYTHING = {
 
 @pytest.mark.parametrize("values", [{}, EXAMPLE, EVERYTHING], ids=["default", "manual", "all"])
 def test_it_lints_and_fits_the_oldest_and_newest_schemas(values):
-    report = helm_python.lint(FOLDER, values, strict=True)
-    assert (report["total_charts_linted"], report["errors"]) == (1, [])
+    helm("lint", "--strict", FOLDER, values=values)
     for (kind, _), each in render(values).items():
         assert kind != "Secret"
         if kind != "PodMonitor":  # the operator's own kind, for which there is no schema here
@@ -74,12 +63,11 @@ def test_each_service_leads_to_one_deployment():
             assert "targetPort" not in port or named[port["targetPort"]] == port["port"]
 
 
-def test_a_volume_has_one_writer_and_outlives_its_shard():
+def test_a_volume_has_one_writer():
     objects = render(EXAMPLE)
     claims = of_kind(objects, "PersistentVolumeClaim")
     assert len(claims) == len(EXAMPLE["shards"])
-    for name, claim in claims.items():
-        assert claim["metadata"]["annotations"] == {"helm.sh/resource-policy": "keep"}
+    for name in claims:
         spec = objects["Deployment", name.replace("-data-", "-shard-")]["spec"]
         assert (spec["replicas"], spec["strategy"]) == (1, {"type": "Recreate"})
 
@@ -105,33 +93,20 @@ def test_the_feeds_service_has_every_port_that_a_cell_binds():
         {"user": "b", "endpoint": "tcp://meter:7001"},
     ]
     dialling = board(command="@tcp://0.0.0.0:6000", feed=">tcp://b:6001", on_air="tcp://*:6002")
-    objects = render(two({"a": board(meters=meters), "b": dialling}, {"c": SIM}))
+    objects = render(site(north={"a": board(meters=meters), "b": dialling}, south={"c": SIM}))
     ports = objects["Service", "bscontrol-feeds-north"]["spec"]["ports"]
     assert [port["port"] for port in ports] == [5556, 6000, 6002, 7000]
     assert ("Service", "bscontrol-feeds-south") not in objects
 
 
 def test_a_shards_own_values_reach_no_other():
-    values = two({"a": SIM}, {"b": SIM}) | {"shardDefaults": {"keySecret": "keys"}}
+    values = site(north={"a": SIM}, south={"b": SIM}) | {"shardDefaults": {"keySecret": "keys"}}
     values["shards"]["north"] |= {"keySecret": "", "resources": {"requests": {"cpu": 2}}}
     objects = render(values)
     own, other = (pod_of(objects, name) for name in (NORTH, "bscontrol-shard-south"))
     assert own["containers"][0]["resources"]["requests"] == {"cpu": 2, "memory": "1Gi"}
     assert other["containers"][0]["resources"]["requests"] == {"cpu": 1, "memory": "1Gi"}
     assert ["secret" in pod["volumes"][-1] for pod in (own, other)] == [False, True]
-
-
-@pytest.mark.parametrize(
-    ("cells", "restarted"),
-    [({"a": SIM | {"bits": 3}}, [NORTH]), ({"a": SIM, "new": SIM}, ["bscontrol", NORTH])],
-    ids=["a setting", "a new cell"],
-)
-def test_a_change_restarts_only_the_pods_that_read_it(cells, restarted):
-    before, after = (
-        of_kind(render(two(each, {"b": SIM})), "Deployment") for each in ({"a": SIM}, cells)
-    )
-    templates = {name: each["spec"]["template"] for name, each in before.items()}
-    assert sorted(n for n in after if after[n]["spec"]["template"] != templates[n]) == restarted
 
 
 def test_the_router_waits_as_long_as_it_is_told():
@@ -143,9 +118,11 @@ def test_the_router_waits_as_long_as_it_is_told():
 OPEN_METER = [{"user": "a", "endpoint": "@tcp://*:7000"}]
 KEYS = {"keySecret": "keys"}
 MISTAKES = {
-    "north.cells.a and shards.south.cells.a have one name": two({"a": SIM}, {"a": SIM}),
+    "north.cells.a and shards.south.cells.a have one name": site(
+        north={"a": SIM}, south={"a": SIM}
+    ),
     "cells.Lab and shards.north.cells.lab have one name": north(lab=SIM, Lab=SIM),
-    "both steer tcp://board:5555": two({"a": board()}, {"b": board("Board")}),
+    "both steer tcp://board:5555": site(north={"a": board()}, south={"b": board("Board")}),
     "a.feed and shards.north.cells.b.feed both bind port 5556": north(a=board(), b=board("b")),
     "a.on_air both bind port 5556": north(a=board(on_air="tcp://0.0.0.0:5556")),
     "the API and shards.north.cells.a.feed both bind": north(a=board(feed="tcp://*:8000")),
@@ -171,33 +148,12 @@ MISTAKES = {
     "'a b'": north(**{"a b": SIM}),
     "'North'": {"shards": {"North": {"cells": {"a": SIM}}}},
     "at most 63 characters": {"shards": {"n" * 48: {"cells": {"a": SIM}}}},
-    "put the name in quotes": helm_python.values_from_yaml(
-        "shards: {north: {cells: {no: {driver: sim}}}}"
-    ),
+    "put the name in quotes": "shards: {north: {cells: {no: {driver: sim}}}}",
     "'shard'": {"shard": {}},
 }
 
 
 @pytest.mark.parametrize("words", MISTAKES)
 def test_a_mistake_is_refused_by_name(words):
-    with pytest.raises(helm_python.HelmError, match=re.escape(words)):
+    with pytest.raises(HelmError, match=re.escape(words)):
         render(MISTAKES[words])
-
-
-def test_ten_thousand_cells_fit_in_a_release(tmp_path):
-    """A ConfigMap takes at most 1 MiB, as does the Secret in which Helm keeps a release."""
-    shards = {
-        f"s{shard}": {
-            "cells": {
-                f"cell-{shard}-{n}": board(f"b{shard}-{n}.site", feed=f"tcp://*:{6000 + n}")
-                for n in range(25)
-            }
-        }
-        for shard in range(400)
-    }
-    objects = render({"shards": shards})
-    stored = base64.b64encode(gzip.compress(json.dumps([shards, *objects.values()]).encode()))
-    assert len(stored) < 2**19
-    assert len(json.dumps(objects["ConfigMap", "bscontrol"])) < 2**19
-    cells = settings_of(objects, "bscontrol-shard-s39", tmp_path).cells
-    assert [type(cell) for cell in cells.values()] == [ZmqCell] * 25
