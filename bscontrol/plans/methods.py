@@ -54,11 +54,12 @@ def plan(method: str, task: Task) -> Plan[Outcome]:
             + (", or use auto" if budget >= _FEWEST_PROBES else "")
         )
     in_time = probes_in_time(task)
-    remembered = method != "subarray" and task.users and len(worth_reusing(task)) == len(task.users)
-    if in_time < (needed := 1 if remembered else fewest):
+    needed = 1 if method != "subarray" and worth_reusing(task) else fewest
+    if in_time < needed:
         raise TooLittleTimeError(
-            f"{method} needs {fewest} probes or more, and at {task.beam_ms:.3g} ms each, "
-            f"deadline_ms leaves time for {int(in_time)}: raise it, or use reuse for known users",
+            f"at {task.beam_ms:.3g} ms a probe, deadline_ms leaves time for {int(in_time)}, "
+            f"and {method} needs {needed} or more: raise it"
+            + (", or use reuse for known users" if needed > 1 and not task.known else ""),
             task,
             needed,
         )

@@ -7,12 +7,15 @@ import numpy as np
 from bscontrol.design.objective import snrs
 from bscontrol.estimation.likelihood import expected_amplitude
 from bscontrol.estimation.samples import CAPPED, FLOORED, MISSING, Samples
+from bscontrol.model.memory import UNSOUGHT
 from bscontrol.model.user import Known, User
-from bscontrol.plans.check import repeats_needed, with_measurements
+from bscontrol.plans.check import check, repeats_needed, with_measurements
 from bscontrol.plans.fitting import adopt, geometry_fits
 from bscontrol.plans.plan import Once, Outcome, Plan, Sweep, Task
 from bscontrol.plans.proposals import channels_of, conclude, design_beam, name_of, propose
-from bscontrol.plans.survey import Survey, need_of
+from bscontrol.plans.refinement import FEWEST_AIMED
+from bscontrol.plans.screening import SILENT
+from bscontrol.plans.survey import Survey, Verdicts, need_of
 from bscontrol.probing.aiming import sensing_beams
 from bscontrol.probing.probes import Probes, random_beams
 from hw_drivers.array import Codes, Complexes, Floats
@@ -38,7 +41,8 @@ def worth_reusing(task: Task) -> dict[str, Known]:
 def recall(task: Task, known: dict[str, Known], budget: int) -> Plan[Outcome | int]:
     """Serve the beam for the `known` users, if all are as they were and no other reports.
 
-    Otherwise takes those who are not out of `known`, and returns the probes that it has spent.
+    Otherwise takes those who are not out of `known`, and returns the probes that it has spent. If
+    too few are left for a search, it serves those who are.
     """
     users = [User(name, need_of(task, name), each.receiver) for name, each in known.items()]
     for user in users:
@@ -68,9 +72,24 @@ def recall(task: Task, known: dict[str, Known], budget: int) -> Plan[Outcome | i
         on_beam = _on_first(survey.samples_of(users), repeats)
         survey.users, survey.design_seconds = users, seconds
         return conclude(survey, with_measurements(survey, proposals, on_beam), geometry_fits(users))
+    if borne_out and budget - len(beams) < FEWEST_AIMED:
+        return (yield from _serve_only(survey, borne_out))
     for name in known.keys() - borne_out:
         del known[name]
     return len(beams)
+
+
+def _serve_only(survey: Survey, names: set[str]) -> Plan[Outcome]:
+    verdicts: Verdicts = {
+        user: ("suspect", UNSOUGHT) if kinds.any() else SILENT
+        for user, kinds in zip(survey.users, survey.samples.kinds, strict=True)
+        if user.id not in names
+    }
+    survey.leave_out(verdicts)
+    task, users, channels = survey.task, survey.users, channels_of(survey.users)
+    beam, survey.design_seconds = design_beam(task, users, channels)
+    checked = yield from check(survey, propose(task, users, channels, {name_of(users): beam}))
+    return conclude(survey, checked, geometry_fits(users))
 
 
 def forecast(task: Task, users: list[User], channels: Complexes, beams: Codes) -> Forecast:

@@ -33,7 +33,8 @@ _FEW_NEWCOMERS = 3  # for no more, a short search and aimed probes cost less tha
 
 def plan_round(method: str, task: Task, budget: int) -> Plan[Outcome]:
     known = worth_reusing(task)
-    if known and len(known) == len(task.users or known):
+    hurried = budget < min(FEWEST_AIMED, task.array.elements + CHECK_RESERVE)
+    if known and (hurried or len(known) == len(task.users or known)):
         recalled = yield from recall(task, known, budget)
         if isinstance(recalled, Outcome):
             return recalled

@@ -55,6 +55,10 @@ _SATURATED: Verdict = (
     "suspect",
     "its reports are saturated: every reading is at the receiver's ceiling, so lower its gain",
 )
+SILENT: Verdict = (
+    "silent",
+    "no report came with a usable reading: check the user's link, and dropped_reports",
+)
 STOPPED: Verdict = "silent", "it reported too little, and then no more: it may be a garbled name"
 
 
@@ -88,10 +92,7 @@ def screen(array: Array, samples: Samples) -> tuple[dict[int, Verdict], list[int
         elif not seen.read and seen.limits:
             verdicts[place] = "unreachable", "every reading is at the receiver's floor"
         elif not seen.read:
-            verdicts[place] = (
-                "silent",
-                "no report came with a usable reading: check the user's link, and dropped_reports",
-            )
+            verdicts[place] = SILENT
         elif seen.is_flat and seen.peak < _FLAT_SPAN * seen.least and not two_beams:
             if seen.variation < 1e-6 and seen.read >= 8:
                 verdicts[place] = _STUCK

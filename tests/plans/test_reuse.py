@@ -188,6 +188,24 @@ def test_a_deadline_too_short_for_a_search_does_for_known_users():
     assert play(at_angles(ANGLES), known=known, **task).loss_db() < 1.3
     with pytest.raises(TaskError, match="no longer holds"):
         play(at_angles([0.0, 10.0, 20.0]), known=known, **task)
+    with pytest.raises(TaskError, match=r"needs 1 or more: raise it$"):
+        play(at_angles(ANGLES), known=known, **task | {"deadline_ms": 1})
+
+
+@pytest.mark.parametrize("deadline_ms", [5, 12])
+@pytest.mark.parametrize("remembered", [2, 3], ids=["new", "once known"])
+@pytest.mark.parametrize("status", ["silent", "suspect"])
+def test_with_no_time_to_seek_one_user_the_others_are_served(status, remembered, deadline_ms):
+    def mute(_, readings):
+        rssi_dbm = np.where(np.array(readings.users)[:, None] == "ue-3", np.nan, readings.rssi_dbm)
+        return replace(readings, rssi_dbm=rssi_dbm) if status == "silent" else None
+
+    task = {"users": USERS, "beam_ms": 1, "deadline_ms": deadline_ms}
+    known = known_after(play(at_angles(ANGLES[:remembered])))
+    again = play(at_angles([*ANGLES[:2], -15.0]), known=known, fault=mute, **task)
+    assert again.statuses == ["served", "served", status]
+    assert again.loss_db(slice(2)) < 1.3
+    assert again.probes <= deadline_ms
 
 
 @pytest.mark.long
