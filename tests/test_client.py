@@ -111,6 +111,7 @@ def test_retries_tags_members_and_resumed_events(client, cell):
         partial(cell.leave, "shared", "ue-1", if_match=made.etag),
         partial(cell.delete_group, "shared", if_match=made.etag),
         partial(cell.set_user, "ue-2", if_match=user.etag),
+        partial(cell.set_user, "ue-1", if_absent=True),
     ):
         with pytest.raises(ServiceError, match="HTTP 412"):
             stale()

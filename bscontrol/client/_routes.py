@@ -175,8 +175,7 @@ class CellRoutes:
         if_absent: bool = False,
     ) -> Call[models.Group]:
         request = models.GroupRequest(users=_names(users), method=method, track=track)
-        headers = {"If-Match": if_match, "If-None-Match": "*" if if_absent else None}
-        return Call(models.Group, "PUT", self._path("groups", name), request, headers=headers)
+        return _if(if_match, models.Group, "PUT", self._path("groups", name), request, if_absent)
 
     @_route
     def delete_group(self, name: str, *, if_match: str | None = None) -> Call[None]:
@@ -214,9 +213,10 @@ class CellRoutes:
         noise_dbm: float | None = None,
         offset_db: float = 0.0,
         if_match: str | None = None,
+        if_absent: bool = False,
     ) -> Call[models.User]:
         request = models.UserRequest(noise_dbm=noise_dbm, offset_db=offset_db)
-        return _if(if_match, models.User, "PUT", self._path("users", name), request)
+        return _if(if_match, models.User, "PUT", self._path("users", name), request, if_absent)
 
     @_route
     def delete_user(self, name: str, *, if_match: str | None = None) -> Call[None]:
@@ -259,9 +259,15 @@ def _once(
 
 
 def _if(
-    etag: str | None, answer: type[AnswerT], verb: str, path: str, body: object = None
+    etag: str | None,
+    answer: type[AnswerT],
+    verb: str,
+    path: str,
+    body: object = None,
+    absent: bool = False,
 ) -> Call[AnswerT]:
-    return Call(answer, verb, path, body, headers={"If-Match": etag})
+    headers = {"If-Match": etag, "If-None-Match": "*" if absent else None}
+    return Call(answer, verb, path, body, headers=headers)
 
 
 def _names(users: Sequence[str]) -> list[str]:
