@@ -347,6 +347,9 @@ class Group(_Ageing):
         None, description="Of its beam, as now believed. Null while a member is unknown or suspect."
     )
     age_ms: float | None = Field(None, description="Of its stalest member's channel.")
+    left_out: list[str] = Field(
+        default_factory=list, description="Silent or unreachable members, whom those two omit."
+    )
     etag: str | None = Field(None, description="For If-Match. Of `users`, `method` and `track`.")
 
 

@@ -80,7 +80,8 @@ def _describe_beam(beam: ServingBeam | None) -> str:
 
 def _describe_state(group: Group) -> str:
     state = "active" if group.active else "trained" if group.beam else "untrained"
-    return f"{state}, tracked" if group.track else state
+    state += ", tracked" * group.track
+    return f"{state}, without {_some(group.left_out)}" if group.left_out else state
 
 
 def _some(names: list[str]) -> str:

@@ -45,7 +45,7 @@ from bscontrol.plans.methods import TooLittleTimeError
 from bscontrol.plans.plan import TaskError
 from bscontrol.plans.recording import Recording
 from hw_drivers.array import Array
-from hw_drivers.driver import Driver, DriverError
+from hw_drivers.driver import BoardRefusedError, Driver, DriverError
 
 
 class Cell:
@@ -187,12 +187,12 @@ class Cell:
 
     async def activate(self, name: str) -> models.ServingBeam:
         def choose(array: Array) -> Choice:
-            self.roster.group(name)
-            trained = self.roster.beam(name)
+            group, trained = self.roster.group(name), self.roster.beam(name)
             if trained is None or not self.radio.steering.fits(trained.beam):
+                followed = group.track and self.roster.last_beam(name)
                 raise ConflictError(
-                    f"group {name!r} has no beam for its users on this array; "
-                    "run a round for the group first"
+                    f"group {name!r} has no beam for its users on this array; run a round for the "
+                    + ("group, or try again once tracking has" if followed else "group first")
                 )
             codes = np.array(trained.beam.codes, np.int16)
             return Choice(codes, "activate", trained.round, name, trained.users, trained.beam.slot)
@@ -250,10 +250,9 @@ class Cell:
     async def put_user(
         self, name: str, settings: models.UserRequest | None, condition: Precondition = ALWAYS
     ) -> None:
-        before = self.roster.settings.get(name)
+        before = self.roster.settings
         await self.roster.put_user(name, settings, condition)
-        if (before and before.noise_dbm) != (settings and settings.noise_dbm):
-            recall.discard_channel(self.memory, name)  # it is in units of the old noise
+        self._trainer.discard_outdated([name], before)
 
     def calibration(self) -> models.Calibration:
         current = self._calibrations.current(self.radio.link.boot)
@@ -296,7 +295,10 @@ class Cell:
                 task = self._trainer.plain_task(array, None)
                 examine = diagnose if task.fixed is None else diagnose_fixed
                 run = await self._runner.run(examine(task, request.user), task)
-                findings = [link_finding(array), *with_feed(run.result, self.inbox.complaints)]
+                checks = with_feed(run.result, self.inbox.complaints)
+            # Only the end of the turn shows whether the board will hold a beam.
+            problem = self.radio.problem
+            findings = [link_finding(BoardRefusedError(problem) if problem else array), *checks]
         except DriverError as error:
             findings = [link_finding(error)]
         return conclude(findings)

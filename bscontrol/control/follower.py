@@ -6,7 +6,7 @@ serving beam only within its group, so it never takes the array from the schedul
 
 import asyncio
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from bscontrol.control.roster import GroupBeam
 from bscontrol.control.runner import Runner
 from bscontrol.control.steering import Steering
 from bscontrol.control.trainer import Measured, Order, Trained, Trainer
+from bscontrol.model.memory import Memory
 from bscontrol.plans.fixed_codebook.tracking import SlotTracker
 from bscontrol.plans.plan import Task, TaskError, UserOutcome
 from bscontrol.plans.remembering import remember
@@ -91,8 +92,7 @@ class Follower:
             return models.Tracking(status="off")
         if not self._wanted():
             return models.Tracking(status="paused", reason="a beam set by hand is on the array")
-        causes = (f"group {name!r}: {why}" for name, (_, why) in self._untrainable.items())
-        if problem := self._radio.problem or self._problem or next(causes, None):
+        if problem := self._radio.problem or self._problem or next(self._unfollowed(), None):
             return models.Tracking(status="failing", reason=problem)
         if not self._woken.is_set():
             return models.Tracking(status="paused", reason="no tracked group is trained yet")
@@ -111,6 +111,16 @@ class Follower:
         elif (last := self._roster.last_beam(name)) and last.beam.slot is not None:
             tracker = SlotTracker(task, trained.outcome, last.beam.slot)
             self._slots[name] = task, tracker, self._radio.boot
+
+    def _unfollowed(self) -> Iterator[str]:
+        """Why each group that cannot be followed cannot."""
+        for name, (_, why) in self._untrainable.items():
+            yield f"group {name!r}: {why}"
+        memory = self._trainer.memory()
+        for name, listed in self._listed.items():
+            entries = map(memory.get, listed.tracked.users)
+            if all(entry and entry.status != "served" and not entry.in_doubt for entry in entries):
+                yield f"group {name!r}: none of its members can be served"
 
     def _wanted(self) -> bool:
         beam = self._radio.beam
@@ -203,24 +213,15 @@ class Follower:
         for name, group in groups.items():
             start, tracker, boot = self._slots.get(name) or (task, None, None)
             needs = {user: task.offset_db[user] for user in group.users if user in task.offset_db}
-            forgotten = any(memory.get(user) is None for user in group.users)
-            if (
-                not tracker
-                or forgotten
-                or (start.users, start.offset_db, boot)
-                != (
-                    group.users,
-                    needs,
-                    memory.boot,
-                )
-            ):
+            same = (start.users, start.offset_db, boot) == (group.users, needs, memory.boot)
+            if not (tracker and same) or _needs_round(memory, group):
                 news.retrain.append(name)
                 continue
             run = await self._runner.run(tracker.update(), start, "tracking", aside.sweep)
             codes, retrain, members, slot = run.result
             news.members[name] = members
             news = news._replace(probes=news.probes + run.recording.probes)
-            if retrain or any(memory.get(user) is None for user in group.users):
+            if retrain or _needs_round(memory, group):
                 news.retrain.append(name)
                 continue
             remember(memory, start, members, memory.clock(), boot)
@@ -320,3 +321,7 @@ class Follower:
             order = replace(measured.order, apply=serving is not None and serving.group == name)
             self.learn(await self._trainer.conclude(replace(measured, order=order)))
             self._methods[name] = group.method
+
+
+def _needs_round(memory: Memory, group: Tracked) -> bool:
+    return any(entry is None or entry.in_doubt for entry in map(memory.get, group.users))

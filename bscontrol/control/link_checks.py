@@ -3,6 +3,7 @@
 from bscontrol.models import Finding
 from hw_drivers.array import Array
 from hw_drivers.driver import BoardRefusedError, DriverError
+from hw_drivers.fence import REPLACED
 
 _REMEDIES = {
     "stale": "Reports must name the sweep that they measured, and arrive within the cell's "
@@ -15,11 +16,11 @@ def link_finding(state: Array | DriverError) -> Finding:
     if isinstance(state, Array):
         detail = f"The board answers, with {state.elements} elements of {state.bits} bits."
         return Finding(check="link", status="ok", detail=detail)
-    remedy = (
-        "See the board's own log."
-        if isinstance(state, BoardRefusedError)
-        else "Start the board, and check the cell's command, command_timeout_ms and keys."
-    )
+    remedy = "Start the board, and check the cell's command, command_timeout_ms and keys."
+    if isinstance(state, BoardRefusedError):
+        remedy = "See the board's own log."
+    elif REPLACED in str(state):
+        remedy = "Ask the controller that has the board now."
     return Finding(check="link", status="problem", detail=str(state), remedy=remedy)
 
 

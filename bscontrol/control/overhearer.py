@@ -84,9 +84,11 @@ class Overhearer:
         ):
             return
         task, known = trainer.task(memory.array, users), memory.entries(users)
+        settings = trainer.roster.settings
         news = await self._runner.on_thread(self._read, task, known, batch, memory.boot)
         if forgotten == self._forgotten and trainer.memory().array == task.array:
             memory.revise(known, news)
+            trainer.discard_outdated(news, settings)
 
     def _read(
         self, task: Task, known: dict[str, Remembered], batch: _Batch, boot: str | None

@@ -9,8 +9,7 @@ from bscontrol.control.roster import GroupBeam
 from bscontrol.control.trainer import Trainer
 from bscontrol.design.maxmin import design_maxmin
 from bscontrol.design.objective import snrs
-from bscontrol.model.memory import Memory, Remembered
-from bscontrol.model.receiver import ReceiverModel
+from bscontrol.model.memory import Memory
 from bscontrol.models import Beam, Channel
 from bscontrol.plans.proposals import decibels
 from bscontrol.plans.remembering import best_slot, over_needs, slot_snrs_db
@@ -38,38 +37,38 @@ def channel(memory: Memory, user: str) -> Channel | None:
     )
 
 
-def discard_channel(memory: Memory, user: str) -> None:
-    """So that nothing is designed on it, and tracking seeks the user again."""
-    if (entry := memory.get(user)) and (entry.estimate or entry.slot_gains):
-        blank = Remembered("suspect", None, None, ReceiverModel(), entry.seen_at)
-        memory.put(user, blank.contradicted())
-
-
 def group_figures(trainer: Trainer, users: list[str], beam: Beam | None) -> dict[str, Any]:
     """As in a round, a member who cannot be served does not count. One in doubt leaves none."""
     memory = trainer.memory()
-    estimates, array = memory.believed(users), memory.array
-    entries = [memory.get(user) for user in users]
-    gains = memory.slot_gains(users)
-    if not (estimates or gains) or any(
-        entry is None or entry.status == "suspect" for entry in entries
-    ):
-        return {}
-    age_ms = max(memory.age_ms(entry) for entry in entries if entry and entry.status == "served")
-    if not (array and beam and _fits(trainer, beam)):
-        return {"age_ms": age_ms}
-    offsets_db, least = trainer.roster.offsets_db(users), None
+    left_out = _out_of_reach(memory, users)
+    present = [user for user in users if user not in left_out]
+    entries = memory.entries(present).values()
+    if not present or sum(entry.status == "served" for entry in entries) < len(present):
+        return {"left_out": left_out}
+    least = _least_snr_db(trainer, present, beam) if beam and _fits(trainer, beam) else None
+    age_ms = max(map(memory.age_ms, entries))
+    return {"left_out": left_out, "age_ms": age_ms, "min_snr_db": documents.rounded(least)}
+
+
+def _out_of_reach(memory: Memory, users: list[str]) -> list[str]:
+    entries = memory.entries(users).items()
+    return [user for user, entry in entries if entry.status in ("silent", "unreachable")]
+
+
+def _least_snr_db(trainer: Trainer, users: list[str], beam: Beam) -> float | None:
+    memory, offsets_db = trainer.memory(), trainer.roster.offsets_db(users)
+    array, estimates, gains = memory.array, memory.believed(users), memory.slot_gains(users)
     if gains and beam.slot is not None and beam.slot < len(next(iter(gains.values())).mean):
-        least = slot_snrs_db(gains, offsets_db)[:, beam.slot].min()
-    elif not gains and (len(beam.codes), beam.bits) == (array.elements, array.bits):
-        # One user at a time: stacked, the largest group's covariances would take 32 MiB.
-        weights = array.weights(np.array(beam.codes, np.int16)).conj()
-        heard = {user: estimate.factor @ weights for user, estimate in estimates.items()}
-        least = min(
-            decibels(float(np.vdot(each, each).real)) - offsets_db.get(user, 0.0)
-            for user, each in heard.items()
-        )
-    return {"age_ms": age_ms, "min_snr_db": documents.rounded(least)}
+        return float(slot_snrs_db(gains, offsets_db)[:, beam.slot].min())
+    if not (array and estimates) or (len(beam.codes), beam.bits) != (array.elements, array.bits):
+        return None
+    # One user at a time: stacked, the largest group's covariances would take 32 MiB.
+    weights = array.weights(np.array(beam.codes, np.int16)).conj()
+    heard = {user: estimate.factor @ weights for user, estimate in estimates.items()}
+    return min(
+        decibels(float(np.vdot(each, each).real)) - offsets_db.get(user, 0.0)
+        for user, each in heard.items()
+    )
 
 
 def lacks_beam(trainer: Trainer, name: str) -> bool:
@@ -81,12 +80,16 @@ def lacks_beam(trainer: Trainer, name: str) -> bool:
 async def provide_beam(trainer: Trainer, name: str) -> None:
     """Give a group that lacks a beam one, if that takes no round.
 
-    It is designed if all are known. Otherwise, if some have only left, the old beam does.
+    It is designed if all are known, but for old members who are out of reach. Otherwise, if some
+    have only left, the old beam does.
     """
     roster = trainer.roster
     async with roster.designing(name):
         while (group := roster.groups.get(name)) and lacks_beam(trainer, name):
-            old, beam = roster.last_beam(name), await _design(trainer, group.users)
+            old = roster.last_beam(name)
+            gone = _out_of_reach(trainer.memory(), old.users) if old else []
+            present = [user for user in group.users if user not in gone]
+            beam = await _design(trainer, present) if present else None
             if beam is None and old and set(group.users) < set(old.users):
                 beam = old.beam
             if beam is None:

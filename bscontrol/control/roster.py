@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import Counter, OrderedDict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from weakref import WeakValueDictionary
 
@@ -29,7 +29,8 @@ class Roster:
         self._store = store
         self._changing = asyncio.Lock()
         self._designing: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self.settings = store.loaded(cell, "user", UserRequest)
+        # Replaced at each change, so that a measurement can keep those that it began with.
+        self.settings: Mapping[str, UserRequest] = store.loaded(cell, "user", UserRequest)
         self.groups = store.loaded(cell, "group", GroupRequest)
         self._beams = store.loaded(cell, "group_beam", GroupBeam)
         self.heard: OrderedDict[str, float] = OrderedDict()
@@ -78,10 +79,8 @@ class Roster:
             )
             await self._store.commit({Key(self._cell, "user", name): settings})
             self._mentions = mentions
-            if settings:
-                self.settings[name] = settings
-            else:
-                self.settings.pop(name, None)
+            others = {user: own for user, own in self.settings.items() if user != name}
+            self.settings = others | {name: settings} if settings else others
 
     def group(self, name: str) -> GroupRequest:
         if name not in self.groups:

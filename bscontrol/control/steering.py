@@ -111,6 +111,7 @@ class WritableSlots(Steering):
         self._favourites = favourites
         self._spare, self._spare_on_air = board.slots - 1, spare_on_air
         self._table = SlotTable(board.slots - 1)
+        self._why_unwritten: str | None = None  # the spare
 
     def room(self, beams: int) -> int:
         # One slot has the last piece's last probe, and one is kept for the next serving beam.
@@ -179,14 +180,17 @@ class WritableSlots(Steering):
         if doubt.boot != boot:
             try:
                 await self._store(self._spare, [beam])
-            except BoardRefusedError:  # perhaps another program has left it on air
+            except BoardRefusedError as error:  # perhaps another program has left it on air
                 doubt.note(boot)
+                self._why_unwritten = str(error)
                 raise
             doubt.note(boot, written=True)
         try:
             await self._driver.select(self._spare)
-        except BoardRefusedError:
+        except BoardRefusedError as error:
             doubt.note_refusal()
+            if self._why_unwritten and not doubt.written:
+                raise BoardRefusedError(f"{self._why_unwritten}, and then: {error}") from None
             raise
         self._check_linked()
         doubt.note(boot, written=True)

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Literal
@@ -17,7 +18,7 @@ from bscontrol.control.roster import GroupBeam, Roster
 from bscontrol.control.runner import Finished, Runner, Sweeper
 from bscontrol.control.settings import CellSettings
 from bscontrol.model.memory import Memory
-from bscontrol.models import Method, Round
+from bscontrol.models import Method, Round, UserRequest
 from bscontrol.plans import methods
 from bscontrol.plans.plan import Once, Outcome, Task
 from bscontrol.plans.remembering import informed, remember
@@ -49,6 +50,7 @@ class Measured:
     started: float
     ended_at: float  # on the memory's clock
     boot: str | None
+    settings: Mapping[str, UserRequest]  # the users', when it began
 
 
 @record
@@ -88,6 +90,16 @@ class Trainer:
     async def forget(self) -> None:
         await self.arrays.forget()
         self.memory().clear()
+
+    def discard_outdated(
+        self, users: Iterable[str], measured_by: Mapping[str, UserRequest]
+    ) -> None:
+        """The channels of those whose noise is no longer as in these settings."""
+        if measured_by is not self.roster.settings:
+            for user in users:
+                old, new = measured_by.get(user), self.roster.settings.get(user)
+                if (old and old.noise_dbm) != (new and new.noise_dbm):
+                    self.memory().discard_channel(user)
 
     def task(
         self, array: Array, users: tuple[str, ...] | None, max_probes: int | None = None
@@ -134,7 +146,7 @@ class Trainer:
         if order.deadline < math.inf:
             left_s = max(order.deadline - asyncio.get_running_loop().time(), 0)
             task = replace(task, deadline_ms=_ms(left_s))
-        boot = memory.boot
+        boot, settings = memory.boot, self.roster.settings
         try:
             run = await runner.run(methods.plan(order.method, task), task, order.method, sweep)
         except SlowerThanPlannedError:  # the board is timed now, so this happens once
@@ -146,7 +158,7 @@ class Trainer:
             self.last_id += 1
             self.journal.aborted(self.last_id, order.method, error)
             raise
-        return Measured(order, run, started_at, started, memory.clock(), boot)
+        return Measured(order, run, started_at, started, memory.clock(), boot, settings)
 
     async def conclude(self, measured: Measured) -> Trained:
         """Within a turn, so that rounds are numbered in the order in which they take effect."""
@@ -192,6 +204,7 @@ class Trainer:
             with survived("the memory"):
                 if task.array == self._memory.array:
                     remember(self._memory, task, users, done.ended_at, done.boot)
+                    self.discard_outdated((user.id for user in users), done.settings)
 
     def _describe(self, round_id: int, measured: Measured) -> Round:
         """All but what serving the beam will show: its slot, and the time that it takes."""

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from bscontrol.models import GroupRequest, RoundRequest
+from bscontrol.models import GroupRequest, RoundRequest, UserRequest
 from hw_drivers.driver import BoardRefusedError
 from tests.control.rig import events_until, rig
 from tests.control.test_groups import trained_group, updates
@@ -100,6 +100,27 @@ async def test_refused_sweeps_show_until_they_end(tmp_path):
         assert registry.get_sample_value("bscontrol_tracking_failures_total", labels) >= 1
         lab.board.faults = {}
         await until(lambda: lab.cell.info().tracking.status == "running")
+
+
+async def test_a_group_that_has_fallen_silent_shows_until_it_is_back(tmp_path):
+    async with rig(tmp_path) as lab:
+        await trained_group(lab, "g", "a", track=True)
+        heard, lab.board.tamper = lab.board.tamper, lambda report: []
+        await until(lambda: lab.cell.info().tracking.status == "failing")
+        assert lab.cell.info().tracking.reason == "group 'g': none of its members can be served"
+        lab.board.tamper = heard
+        await until(lambda: lab.cell.info().tracking.status == "running")
+
+
+@pytest.mark.parametrize("board", [{}, {"elements": 16, "slots": 64, "writable": False}])
+async def test_a_tracked_user_is_measured_anew_against_a_new_noise(tmp_path, board):
+    async with rig(tmp_path, **board) as lab:
+        await trained_group(lab, "g", "a", track=True)
+        before = lab.cell.user("a").channel.best_snr_db
+        with lab.events() as reader:
+            await lab.cell.put_user("a", UserRequest(noise_dbm=-87))
+            await events_until(reader, is_trackings_round)
+        assert lab.cell.user("a").channel.best_snr_db == pytest.approx(before - 3, abs=1)
 
 
 async def test_a_new_method_takes_effect(tmp_path):

@@ -88,6 +88,32 @@ async def test_a_channel_does_not_outlast_the_noise_that_it_was_measured_against
         assert (await lab.cell.train(RoundRequest(group="g", reuse=True))).status == "ok"
 
 
+async def test_nor_does_one_from_a_round_during_which_the_noise_was_changed(tmp_path):
+    async with rig(tmp_path) as lab:
+        lab.board.answering.clear()
+        training = asyncio.create_task(lab.cell.train(RoundRequest(users=["a", "b"])))
+        await lab.board.until(lambda: lab.board.commands)
+        await lab.cell.put_user("a", UserRequest(noise_dbm=-80))
+        await lab.cell.put_user("b", UserRequest(offset_db=2))
+        lab.board.answering.set()
+        await training
+        changed, same = (lab.cell.user(name).channel for name in "ab")
+        assert (changed.best_snr_db, same.status) == (None, "served")
+        assert "noise_dbm has changed" in changed.reason
+
+
+async def test_a_silent_member_is_named_and_does_not_cost_its_group_a_beam(tmp_path):
+    async with rig(tmp_path) as lab:
+        await lab.cell.train(RoundRequest())
+        await lab.cell.put_group("g", GroupRequest(users=["a", "ghost"]))
+        await lab.cell.train(RoundRequest(group="g"))
+        joined = await lab.cell.join("g", "b")
+        await lab.cell.activate("g")
+        assert joined.left_out == ["ghost"]
+        assert joined.min_snr_db == pytest.approx(min(map(lab.true_snr_db().get, "ab")), abs=1)
+        assert (await lab.cell.put_group("h", GroupRequest(users=["a", "ghost"]))).beam is None
+
+
 async def test_known_users_have_a_beam_in_place_of_one_from_another_board(tmp_path):
     async with rig(tmp_path) as lab:
         await lab.cell.put_group("g", GroupRequest(users=["a", "b"]))

@@ -124,6 +124,30 @@ async def test_one_refused_selection_does_not_show_that_the_spare_is_off_air(tmp
         assert lab.board.writes_on_air == 1  # the first, which nothing could have foreseen
 
 
+async def test_a_board_that_stores_nothing_is_known_by_its_own_reason(tmp_path):
+    async def refuse(*_):
+        raise BoardRefusedError("the table is locked")
+
+    async with rig(tmp_path, slots=4) as lab:
+        lab.board.store = refuse
+        for _ in range(4):
+            with pytest.raises(BoardRefusedError, match="the table is locked"):
+                await lab.cell.set_beam(manual(5))
+            assert "the table is locked" in lab.cell.radio.problem
+
+
+async def test_a_board_that_sweeps_but_holds_no_beam_is_not_healthy(tmp_path):
+    async def refuse(*_):
+        raise BoardRefusedError("no latch")
+
+    async with rig(tmp_path) as lab:
+        assert (await lab.cell.diagnose(models.DiagnosisRequest())).ok
+        lab.board.apply = refuse
+        diagnosis = await lab.cell.diagnose(models.DiagnosisRequest())
+        assert not diagnosis.ok
+        assert "no latch" in diagnosis.findings[0].detail
+
+
 def test_a_cycle_longer_than_the_table_keeps_most_of_it_and_a_new_one_takes_over():
     table = SlotTable(50)
     table.maybe_on_air = set()
@@ -177,6 +201,8 @@ async def test_a_replaced_controller_says_so_and_stops(tmp_path, monkeypatch, cl
                 with pytest.raises(BoardDownError, match="fenced: a controller that started later"):
                     await old.set_beam(manual(3))
                 assert old.radio.problem == old.info().link.reason
+                (finding,) = (await old.diagnose(models.DiagnosisRequest())).findings
+                assert finding.remedy == "Ask the controller that has the board now."
         assert board.codes[0] == 2
 
 
