@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from bscontrol.config import SimCell, ZmqCell, load
+from bscontrol.config import MAX_CELLS, SimCell, ZmqCell, load
 
 FILE = """\
 port = 9000
@@ -51,6 +51,16 @@ def test_flags_override_variables_which_override_the_file(path, monkeypatch):
     assert load(path, {"port": 9002}).port == 9002
     bench = load(path).cells["bench"]
     assert (bench.elements, bench.rays.name) == (16, "rays.csv")
+
+
+def test_a_process_takes_cells_up_to_the_limit(path):
+    def site(cells):
+        path.write_text("".join(f'[cells.c{number}]\ndriver = "sim"\n' for number in range(cells)))
+        return load(path)
+
+    assert len(site(MAX_CELLS).cells) == 1024
+    with pytest.raises(ValueError, match=r"cells.*1,?024"):
+        site(MAX_CELLS + 1)
 
 
 def test_a_path_is_relative_to_where_it_was_written(path):
