@@ -9,7 +9,7 @@ from bscontrol.control.roster import GroupBeam
 from bscontrol.control.trainer import Trainer
 from bscontrol.design.maxmin import design_maxmin
 from bscontrol.design.objective import snrs
-from bscontrol.model.memory import Memory
+from bscontrol.model.memory import OUT_OF_REACH, Memory
 from bscontrol.models import Beam, Channel
 from bscontrol.plans.proposals import decibels
 from bscontrol.plans.remembering import best_slot, over_needs, slot_snrs_db
@@ -52,7 +52,7 @@ def group_figures(trainer: Trainer, users: list[str], beam: Beam | None) -> dict
 
 def _out_of_reach(memory: Memory, users: list[str]) -> list[str]:
     entries = memory.entries(users).items()
-    return [user for user, entry in entries if entry.status in ("silent", "unreachable")]
+    return [user for user, entry in entries if entry.status in OUT_OF_REACH]
 
 
 def _least_snr_db(trainer: Trainer, users: list[str], beam: Beam) -> float | None:
@@ -72,9 +72,12 @@ def _least_snr_db(trainer: Trainer, users: list[str], beam: Beam) -> float | Non
 
 
 def lacks_beam(trainer: Trainer, name: str) -> bool:
-    """For its members, on this board."""
+    """For its members, those who have come back too, on this board."""
     trained = trainer.roster.beam(name)
-    return trained is None or not _fits(trainer, trained.beam)
+    if trained is None or not _fits(trainer, trained.beam):
+        return True
+    entries = trainer.memory().entries(trained.without).values() if trained.without else ()
+    return any(entry.status == "served" for entry in entries)
 
 
 async def provide_beam(trainer: Trainer, name: str) -> None:
@@ -91,11 +94,14 @@ async def provide_beam(trainer: Trainer, name: str) -> None:
             present = [user for user in group.users if user not in gone]
             beam = await _design(trainer, present) if present else None
             if beam is None and old and set(group.users) < set(old.users):
-                beam = old.beam
+                beam, gone = old.beam, old.without
             if beam is None:
                 return
             if roster.last_beam(name) is old:  # or a round has ended meanwhile
-                made = GroupBeam(beam=beam, round=old and old.round, users=group.users)
+                without = [user for user in gone if user in group.users]
+                made = GroupBeam(
+                    beam=beam, round=old and old.round, users=group.users, without=without
+                )
                 roster.keep_beam(name, made)
                 if roster.last_beam(name) is made:
                     return

@@ -21,6 +21,7 @@ class GroupBeam(BaseModel):
     beam: Beam
     round: int | None
     users: list[str]  # for whom it was trained
+    without: list[str] = []  # those of them who were out of reach
 
 
 class Roster:

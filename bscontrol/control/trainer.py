@@ -17,7 +17,7 @@ from bscontrol.control.radio import Choice, PreemptedError, Radio, SlowerThanPla
 from bscontrol.control.roster import GroupBeam, Roster
 from bscontrol.control.runner import Finished, Runner, Sweeper
 from bscontrol.control.settings import CellSettings
-from bscontrol.model.memory import Memory
+from bscontrol.model.memory import OUT_OF_REACH, Memory
 from bscontrol.models import Method, Round, UserRequest
 from bscontrol.plans import methods
 from bscontrol.plans.plan import Once, Outcome, Task
@@ -188,7 +188,10 @@ class Trainer:
             self.calibrations.mark_stale()
         self.arrays.learn(task, run.result, measured.boot, self.calibrations.response(array))
         if order.group is not None and order.users and done.beam is not None:
-            trained = GroupBeam(beam=done.beam, round=done.id, users=list(order.users))
+            without = [user.id for user in done.users if user.status in OUT_OF_REACH]
+            trained = GroupBeam(
+                beam=done.beam, round=done.id, users=list(order.users), without=without
+            )
             self.roster.keep_beam(order.group, trained)
         # These run once the caller's answer is on its way, and before any later request.
         self._remember()

@@ -18,8 +18,8 @@ from hw_drivers.limits import MAX_CELL_USERS, MAX_GROUP_USERS
 
 MAX_BYTES = 64 * 2**20  # of channels: every user as one vector on the largest array
 
+OUT_OF_REACH = "silent", "unreachable"
 CONTRADICTED = "its latest readings contradict its remembered channel"
-UNSOUGHT = "too few probes were left to find its channel: raise deadline_ms or max_probes"
 _NEW_NOISE = "its noise_dbm has changed since its channel was measured"
 _RESTARTED = "the board has restarted since its channel was measured"
 _DOUBTFUL = 0.25  # the least error of a channel from before a restart
@@ -51,7 +51,7 @@ class Remembered(NamedTuple):
     @property
     def in_doubt(self) -> bool:
         """Not by a round's verdict, so a round may well find the user."""
-        return self.reason in (CONTRADICTED, UNSOUGHT, _NEW_NOISE, _RESTARTED)
+        return self.reason in (CONTRADICTED, _NEW_NOISE, _RESTARTED)
 
     def contradicted(self) -> "Remembered":
         return self._replace(status="suspect", reason=CONTRADICTED)
@@ -126,7 +126,8 @@ class Memory:
     def discard_channel(self, user: str) -> None:
         """It is in units of a noise that the user no longer has. Tracking seeks the user again."""
         if (entry := self.get(user)) and (entry.estimate or entry.slot_gains):
-            self.put(user, Remembered("suspect", _NEW_NOISE, None, ReceiverModel(), entry.seen_at))
+            blank = Remembered("suspect", _NEW_NOISE, None, ReceiverModel(), entry.seen_at)
+            self.put(user, entry._replace(estimate=None) if entry.status == "silent" else blank)
 
     def revise(self, old: Mapping[str, Remembered], new: Mapping[str, Remembered]) -> None:
         """Take `new` entries that were made from `old` ones, unless others have come meanwhile."""

@@ -10,6 +10,7 @@ from bscontrol.plans.paper import plan_subarray
 from bscontrol.plans.plan import Outcome, Plan, Sweep, Task, TaskError, run
 from bscontrol.plans.reuse import worth_reusing
 from bscontrol.plans.round import plan_round
+from bscontrol.plans.search import FEWEST_PROBES, least_search
 from bscontrol.plans.timing import probes_in_time
 from bscontrol.probing.codebook import dft_codebook
 from hw_drivers.array import Array
@@ -17,7 +18,6 @@ from hw_drivers.limits import MAX_GROUP_USERS, MAX_PROBES
 
 METHODS = ("auto", "subarray", "multipath", "blind")
 
-_FEWEST_PROBES = 12  # of a search for one path without the codebook
 _START_MS = 1.0  # of a deadline, which may pass before a round begins even on an idle array
 
 
@@ -39,10 +39,10 @@ def plan(method: str, task: Task) -> Plan[Outcome]:
     if task.fixed is not None:
         return plan_fixed(method, task)
     fewest = {
-        "auto": min(elements + 2, _FEWEST_PROBES),
+        "auto": least_search(task),
         "subarray": elements + 1,
-        "multipath": min(elements + 1, _FEWEST_PROBES),
-        "blind": _FEWEST_PROBES if elements > 4 else 2 * elements + 1,
+        "multipath": min(elements + 1, FEWEST_PROBES),
+        "blind": FEWEST_PROBES if elements > 4 else 2 * elements + 1,
     }[method]
     budget = min(
         max(16 * elements, 512) if task.max_probes is None else task.max_probes, MAX_PROBES
@@ -51,7 +51,7 @@ def plan(method: str, task: Task) -> Plan[Outcome]:
         raise TaskError(
             f"{method} needs {fewest} probes or more on {elements} elements, its check included, "
             f"and max_probes is {budget}: raise it"
-            + (", or use auto" if budget >= _FEWEST_PROBES else "")
+            + (", or use auto" if budget >= FEWEST_PROBES else "")
         )
     in_time = probes_in_time(task)
     needed = 1 if method != "subarray" and worth_reusing(task) else fewest
@@ -59,7 +59,7 @@ def plan(method: str, task: Task) -> Plan[Outcome]:
         raise TooLittleTimeError(
             f"at {task.beam_ms:.3g} ms a probe, deadline_ms leaves time for {int(in_time)}, "
             f"and {method} needs {needed} or more: raise it"
-            + (", or use reuse for known users" if needed > 1 and not task.known else ""),
+            + (". With reuse, users who are known need fewer" if needed > 1 else ""),
             task,
             needed,
         )

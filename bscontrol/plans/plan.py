@@ -21,6 +21,7 @@ from hw_drivers.record import record
 UserStatus = Literal["served", "silent", "unreachable", "suspect"]
 
 ASK_THE_DOCTOR = "; run `bscontrol doctor`"  # ends a reason, except in the doctor's own findings
+UNSOUGHT = "too few probes were left to find its channel: raise deadline_ms or max_probes"
 
 ResultT = TypeVar("ResultT")
 

@@ -11,7 +11,7 @@ from bscontrol.model.memory import NOWHERE, Memory, Remembered
 from bscontrol.model.receiver import ReceiverModel
 from bscontrol.model.slot_gains import SlotGains
 from bscontrol.plans.fitting import ROUGH
-from bscontrol.plans.plan import Task, UserOutcome
+from bscontrol.plans.plan import UNSOUGHT, Task, UserOutcome
 from hw_drivers.array import Complexes, Floats
 
 
@@ -34,7 +34,7 @@ def remember(
             )
             continue
         old = memory.get(user.id)
-        if old and old.believed and old.seen_at > seen_at:
+        if user.reason == UNSOUGHT or (old and old.believed and old.seen_at > seen_at):
             continue
         if old and user.estimate is None:
             memory.put(user.id, old._replace(status=user.status, reason=user.reason))

@@ -7,14 +7,21 @@ import numpy as np
 from bscontrol.design.objective import snrs
 from bscontrol.estimation.likelihood import expected_amplitude
 from bscontrol.estimation.samples import CAPPED, FLOORED, MISSING, Samples
-from bscontrol.model.memory import UNSOUGHT
+from bscontrol.model.memory import CONTRADICTED
 from bscontrol.model.user import Known, User
 from bscontrol.plans.check import check, repeats_needed, with_measurements
 from bscontrol.plans.fitting import adopt, geometry_fits
-from bscontrol.plans.plan import Once, Outcome, Plan, Sweep, Task
-from bscontrol.plans.proposals import channels_of, conclude, design_beam, name_of, propose
-from bscontrol.plans.refinement import FEWEST_AIMED
+from bscontrol.plans.plan import UNSOUGHT, Once, Outcome, Plan, Sweep, Task
+from bscontrol.plans.proposals import (
+    channels_of,
+    conclude,
+    design_beam,
+    name_of,
+    nobody_served,
+    propose,
+)
 from bscontrol.plans.screening import SILENT
+from bscontrol.plans.search import least_search
 from bscontrol.plans.survey import Survey, Verdicts, need_of
 from bscontrol.probing.aiming import sensing_beams
 from bscontrol.probing.probes import Probes, random_beams
@@ -72,7 +79,7 @@ def recall(task: Task, known: dict[str, Known], budget: int) -> Plan[Outcome | i
         on_beam = _on_first(survey.samples_of(users), repeats)
         survey.users, survey.design_seconds = users, seconds
         return conclude(survey, with_measurements(survey, proposals, on_beam), geometry_fits(users))
-    if borne_out and budget - len(beams) < FEWEST_AIMED:
+    if budget - len(beams) < least_search(task):
         return (yield from _serve_only(survey, borne_out))
     for name in known.keys() - borne_out:
         del known[name]
@@ -81,11 +88,13 @@ def recall(task: Task, known: dict[str, Known], budget: int) -> Plan[Outcome | i
 
 def _serve_only(survey: Survey, names: set[str]) -> Plan[Outcome]:
     verdicts: Verdicts = {
-        user: ("suspect", UNSOUGHT) if kinds.any() else SILENT
+        user: ("suspect", CONTRADICTED if user.remembered else UNSOUGHT) if kinds.any() else SILENT
         for user, kinds in zip(survey.users, survey.samples.kinds, strict=True)
         if user.id not in names
     }
     survey.leave_out(verdicts)
+    if not survey.users:
+        return nobody_served(survey)
     task, users, channels = survey.task, survey.users, channels_of(survey.users)
     beam, survey.design_seconds = design_beam(task, users, channels)
     checked = yield from check(survey, propose(task, users, channels, {name_of(users): beam}))

@@ -10,7 +10,7 @@ from bscontrol.model.user import User
 from bscontrol.plans.check import check, contradicted
 from bscontrol.plans.fitting import ESTIMATORS, adopt, geometry_fits
 from bscontrol.plans.paper import directions_of, subarray_beam, sweep_gains
-from bscontrol.plans.plan import Outcome, Plan, Sweep, Task, TaskError
+from bscontrol.plans.plan import Outcome, Plan, Sweep, Task
 from bscontrol.plans.proposals import (
     Proposals,
     channels_of,
@@ -23,7 +23,13 @@ from bscontrol.plans.proposals import (
 from bscontrol.plans.refinement import FEWEST_AIMED, Refinement
 from bscontrol.plans.reuse import confirmed, forecast, recall, worth_reusing
 from bscontrol.plans.screening import admit
-from bscontrol.plans.search import CHECK_RESERVE, full_search, full_search_size, short_search
+from bscontrol.plans.search import (
+    CHECK_RESERVE,
+    full_search,
+    full_search_size,
+    least_search,
+    short_search,
+)
 from bscontrol.plans.survey import Survey
 from bscontrol.plans.timing import horizon, slowest_beam_ms
 
@@ -33,17 +39,11 @@ _FEW_NEWCOMERS = 3  # for no more, a short search and aimed probes cost less tha
 
 def plan_round(method: str, task: Task, budget: int) -> Plan[Outcome]:
     known = worth_reusing(task)
-    hurried = budget < min(FEWEST_AIMED, task.array.elements + CHECK_RESERVE)
-    if known and (hurried or len(known) == len(task.users or known)):
+    if known and (len(known) == len(task.users or known) or budget < least_search(task)):
         recalled = yield from recall(task, known, budget)
         if isinstance(recalled, Outcome):
             return recalled
         budget -= recalled
-        if budget < FEWEST_AIMED:
-            raise TaskError(
-                "what was known of these users no longer holds, and too few probes are left to "
-                "find them: raise max_probes or deadline_ms"
-            )
 
     estimators = [*ESTIMATORS] if method == "auto" else [method]
     if method == "auto" and task.typical is not None:

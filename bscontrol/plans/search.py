@@ -6,7 +6,13 @@ from bscontrol.probing.probes import Probes, search_probes
 from hw_drivers.array import Codes
 
 CHECK_RESERVE = 2  # probes: one for each candidate
+FEWEST_PROBES = 12  # of a search for one path without the codebook
 _RANDOM_BEAMS = 32
+
+
+def least_search(task: Task) -> int:
+    """The fewest probes that find a user and check its beam."""
+    return min(task.array.elements + CHECK_RESERVE, FEWEST_PROBES)
 
 
 def full_search_size(task: Task) -> int:

@@ -21,7 +21,8 @@ from bscontrol.models import GroupRequest, RoundRecord, RoundRequest, UserReques
 from bscontrol.offline import records
 from bscontrol.plans import reuse
 from bscontrol.plans.array_learning import lessons
-from bscontrol.plans.plan import Task, TaskError
+from bscontrol.plans.plan import UNSOUGHT, Task, TaskError, UserOutcome
+from bscontrol.plans.remembering import remember
 from bscontrol.plans.timing import probes_in_time
 from bscontrol.store.packing import pack, unpack
 from bscontrol.store.store import StorageError
@@ -112,6 +113,38 @@ async def test_a_silent_member_is_named_and_does_not_cost_its_group_a_beam(tmp_p
         assert joined.left_out == ["ghost"]
         assert joined.min_snr_db == pytest.approx(min(map(lab.true_snr_db().get, "ab")), abs=1)
         assert (await lab.cell.put_group("h", GroupRequest(users=["a", "ghost"]))).beam is None
+
+
+@pytest.mark.parametrize("leaving", [[], ["b"]], ids=["a round's beam", "one from memory"])
+async def test_a_member_who_is_back_is_in_its_groups_next_beam(tmp_path, leaving):
+    async with rig(tmp_path) as lab:
+        await lab.cell.put_group("g", GroupRequest(users=["a", "b", "c"]))
+        await lab.cell.train(RoundRequest(group="g"))
+        heard, lab.board.tamper = lab.board.tamper, lambda report: [report] * (report.user != "c")
+        await lab.cell.train(RoundRequest(group="g"))
+        await lab.cell.put_user("c", UserRequest(noise_dbm=-90))
+        for user in leaving:
+            await lab.cell.leave("g", user)
+        assert lab.cell.group("g").left_out == ["c"]
+        lab.board.tamper = heard
+        await lab.cell.train(RoundRequest(users=["c"], apply=False))
+        await lab.cell.activate("g")
+        assert lab.true_snr_db()["c"] > 25
+
+
+async def test_a_round_too_short_to_seek_a_moved_user_leaves_that_to_the_next(tmp_path):
+    async with rig(tmp_path) as lab:
+        await lab.cell.train(RoundRequest(users=["a", "b"]))
+        lab.board.sim.scene.move("b", -55)
+        short = RoundRequest(users=["a", "b"], reuse=True, max_probes=18)
+        assert [(await lab.cell.train(short)).status for _ in range(2)] == ["partial", "ok"]
+
+
+def test_a_user_whom_a_round_had_no_time_for_is_remembered_as_before():
+    memory, task = Memory(), Task(Array(8, 3))
+    remember(memory, task, [UserOutcome("a", "silent")], 0.0, None)
+    remember(memory, task, [UserOutcome(user, "suspect", UNSOUGHT) for user in "ab"], 1.0, None)
+    assert (memory.get("a").status, memory.get("b")) == ("silent", None)
 
 
 async def test_known_users_have_a_beam_in_place_of_one_from_another_board(tmp_path):

@@ -186,8 +186,7 @@ def test_a_deadline_too_short_for_a_search_does_for_known_users():
         play(at_angles(ANGLES), **task)
     known = known_after(play(at_angles(ANGLES)))
     assert play(at_angles(ANGLES), known=known, **task).loss_db() < 1.3
-    with pytest.raises(TaskError, match="no longer holds"):
-        play(at_angles([0.0, 10.0, 20.0]), known=known, **task)
+    assert play(at_angles([0.0, 10.0, 20.0]), known=known, **task).statuses == ["suspect"] * 3
     with pytest.raises(TaskError, match=r"needs 1 or more: raise it$"):
         play(at_angles(ANGLES), known=known, **task | {"deadline_ms": 1})
 
