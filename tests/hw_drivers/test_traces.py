@@ -93,6 +93,71 @@ def test_a_heading_states_a_unit(old, new, values):
     assert_is_the_scene(saved(table([old], **{new: values})))
 
 
+def renamed(**columns):
+    """Each is a usual column, with its new heading and values."""
+    return saved(table(columns, **dict(columns.values())))
+
+
+TILT = ("zenith", np.radians(ZENITH))
+TURN = ("azimuth", np.radians(AZIMUTH))
+
+
+@pytest.mark.parametrize(
+    ("columns", "units"),
+    [
+        ({"aod_el_deg": TILT}, ["radians"]),
+        ({"aod_el_deg": ("elevation", np.radians(ELEVATION))}, ["radians"]),
+        ({"aod_el_deg": ("aod_el", np.radians(ZENITH))}, ["radians", "zenith"]),
+        ({"aod_az_deg": TURN}, ["radians"]),
+        ({"aod_az_deg": TURN, "aod_el_deg": TILT}, ["radians"]),
+        ({"aod_el_deg": TILT, "phase_deg": ("phase", PHASE)}, ["radians", "phase-degrees"]),
+        ({"gain_db": ("power", AMPLITUDE**2 * 1e10)}, ["power"]),
+        ({"gain_db": ("path_gain", AMPLITUDE * 3e5)}, ["amplitude"]),
+    ],
+)
+def test_a_column_with_no_unit_needs_a_flag_which_leaves_the_others_alone(columns, units):
+    path = renamed(**columns)
+    for given in range(len(units) if "phase-degrees" in units else 1):
+        with pytest.raises(ValueError, match=f"line 2: .*--ray-units.*{units[given]}"):
+            read_rays(path, told=RayFormat(units[:given]))
+    assert_is_the_scene(path, units=units)
+
+
+@pytest.mark.parametrize("heading", ["path_gain", "gain", "Gain (dB)"])
+def test_the_sign_of_an_amplitude_is_half_a_turn(heading):
+    signs = np.array([[1, -1], [-1, 1]])
+    path = renamed(
+        gain_db=(heading, signs * AMPLITUDE), phase_deg=("phase", PHASE + 180 * (signs < 0))
+    )
+    with pytest.raises(ValueError, match=r"looks like a linear gain.*amplitude"):
+        read_rays(path)
+    assert_is_the_scene(path, units=["amplitude"])
+
+
+def test_a_flag_overrules_only_the_headings_that_the_values_belie():
+    assert_is_the_scene(saved(table(**RADIANS | {"phase_deg": PHASE})), units=["radians"])
+    assert_is_the_scene(renamed(phase_deg=("phase_rad", np.radians(PHASE))), units=["degrees"])
+    assert_is_the_scene(renamed(phase_deg=("phase", np.radians(PHASE))), units=["radians"])
+    path = renamed(aod_az_deg=TURN, phase_deg=("Phase (deg)", PHASE / 100))
+    with pytest.raises(ValueError, match="phase-radians or phase-degrees"):
+        read_rays(path, told=RayFormat(["radians"]))
+
+
+def test_plain_headings_are_db_and_degrees_with_a_note_where_they_might_not_be(caplog):
+    assert_is_the_scene(renamed(gain_db=("power", GAIN), aod_el_deg=("elevation", ELEVATION)))
+    assert not caplog.text
+    path = renamed(
+        gain_db=("gain", GAIN + 100),
+        aod_az_deg=("azimuth", AZIMUTH),
+        aod_el_deg=("elevation", ELEVATION / 10),
+    )
+    rays = read_rays(path)
+    np.testing.assert_allclose(np.abs(rays.gains[0]), AMPLITUDE * 1e5)
+    np.testing.assert_allclose(np.degrees(rays.elevation[0]), ELEVATION / 10)
+    assert "'gain' for dB" in caplog.text
+    assert "'elevation' for degrees" in caplog.text
+
+
 def test_what_only_looks_wrong_can_be_confirmed():
     path = saved(table(aod_el_deg=ZENITH, gain_db=GAIN + 150))
     rays = read_rays(path, told=RayFormat(["elevation", "db"]))

@@ -27,7 +27,7 @@ RayUnit = Literal[
 
 @dataclass(frozen=True, slots=True)
 class RayFormat:
-    units: Sequence[str] = ()  # of a table, over what its headings say
+    units: Sequence[str] = ()  # of a table, where its headings leave them in doubt
     carrier_ghz: float | None = None
     transmitter: str | None = None
 
