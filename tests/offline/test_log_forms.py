@@ -240,6 +240,106 @@ def test_doubtful_readings_name_the_flag(text, layout, message):
         read(rssi=text, **layout)
 
 
+def angles(spelling, values=ANGLES):
+    return ",".join(map(spelling.format, values))
+
+
+def pointed(header, *before):
+    return table(zip(*before, ANGLES, *DEGREES.T, strict=True), f"{header},e0,e1,e2,e3,e4")
+
+
+BY_COLUMN = table(([n, *row] for n, row in enumerate(DEGREES.T)), f"element,{angles('{}')}")
+BACKWARDS = [(name, *heard[::-1]) for name, heard in zip(NAMED, RSSI, strict=True)]
+BACKWARD_ROWS = list(zip(ANGLES, DOOR, DESK, strict=True))[::-1]
+
+
+@pytest.mark.parametrize(
+    "beams",
+    [pointed("beam"), pointed("angle_deg"), pointed("beam,Azimuth (°)", range(12)), BY_COLUMN],
+    ids=["labels", "a column", "beside labels", "a header"],
+)
+@pytest.mark.parametrize(
+    "rssi",
+    [
+        *(
+            table(BACKWARDS, f"user,{angles(spelling, ANGLES[::-1])}")
+            for spelling in ("{}", "{:+.2f}", "{:.0f}°", "az_{}")
+        ),
+        table([ANGLES[::-1], *RSSI[:, ::-1]]),
+        table(BACKWARD_ROWS),
+        table(BACKWARD_ROWS, "angle,door,desk"),
+        table(BACKWARD_ROWS, "angle,ue1,ue2"),
+        long(lambda user, b, _: (user, ANGLES[~b], RSSI[NAMED.index(user), ~b]), "ue,angle,rssi"),
+    ],
+    ids=range(9),
+)
+def test_beams_are_matched_by_their_angles(beams, rssi):
+    assert_holds(read(beams, rssi))
+
+
+@pytest.mark.parametrize("others", [(90 - ANGLES).round(1), ["n/a", *ANGLES[1:]]])
+def test_other_angles_than_the_codebooks_are_matched_by_position_with_a_note(others):
+    log = read(pointed("angle"), table(zip(others, *RSSI, strict=True), "angle,door,desk"))
+    assert_holds(log)
+    assert "matched by position" in log.notes[-1]
+
+
+def by_user(header, *columns, numbered):
+    rows = zip(*[range(12)] * numbered, *columns, strict=True)
+    return table(rows, "beam," * numbered + header)
+
+
+@pytest.mark.parametrize("numbered", [True, False])
+@pytest.mark.parametrize(
+    ("header", "columns", "users"),
+    [
+        ("lab_dbm,desk_dbw", (DOOR, DESK - 30), ("lab_dbm", "desk_dbw")),
+        ("lab_dbm,desk_mw", (DOOR, 10 ** (DESK / 10)), ("lab_dbm", "desk_mw")),
+        ("lab_dbm,desk", RSSI, ("lab_dbm", "desk")),
+        ("door,desk,max_rssi", (*RSSI, RSSI.max(axis=0)), NAMED),
+        ("door,desk,Average", (*RSSI, RSSI.mean(axis=0)), NAMED),
+        ("rssi_mean,rssi_min,rssi_max", (DOOR, DOOR - 2, DOOR + 2), ("rssi_mean",)),
+        ("rssi,rssimin,rssimax", (DOOR, DOOR - 2, DOOR + 2), ("rssi",)),
+        ("mean,min,max", (DOOR, DOOR - 2, DOOR + 2), ("mean",)),
+        ("door,doorMin,desk,deskMin", (DOOR, DOOR - 2, DESK, DESK - 2), NAMED),
+    ],
+)
+def test_columns_that_may_or_may_not_be_users_must_be_chosen(header, columns, users, numbered):
+    text = by_user(header, *columns, numbered=numbered)
+    with pytest.raises(ValueError, match=f"--rssi-column to one of .*{users[-1]}"):
+        read(rssi=text)
+    assert_holds(read(rssi=text, rssi_columns=users), RSSI[: len(users)])
+
+
+@pytest.mark.parametrize("numbered", [True, False])
+def test_each_user_has_the_unit_of_its_heading(numbered):
+    text = by_user("door_mean_mw,desk_mean_dbw", 10 ** (DOOR / 10), DESK - 30, numbered=numbered)
+    assert_holds(read(rssi=text))
+
+
+@pytest.mark.parametrize("numbered", [True, False])
+@pytest.mark.parametrize("users", [NAMED, ("rssi",)])
+@pytest.mark.parametrize(
+    "noise", [["noise_floor"], ["noise_a_dbm"], ["rx_noise_dbm"], ["door_noise", "desk_noise"]]
+)
+def test_noise_is_no_user_and_is_mentioned(noise, users, numbered):
+    columns = *RSSI[: len(users)], *(DESK // 10 - 90 for _ in noise)
+    log = read(rssi=by_user(",".join([*users, *noise]), *columns, numbered=numbered))
+    assert_holds(log, RSSI[: len(users)])
+    assert any(noise[-1] in note and "--noise-dbm" in note for note in log.notes)
+
+
+def test_as_many_columns_as_beams_are_not_beams_if_one_is_of_angles_or_noise():
+    rows = zip(DOOR[:4], ANGLES, [-95] * 4, DESK, strict=False)
+    log = read(table(DEGREES[:4]), table(rows, "door,angle,noise,desk"))
+    assert_holds(log, RSSI[:, :4], DEGREES[:4])
+
+
+def test_other_quantities_beside_the_readings_are_passed_over():
+    columns = DOOR, [0.1] * 12, DESK + 50, [-73.9] * 12, DESK + 75
+    assert_holds(read(rssi=by_user("rssi,tx_w,evm,lon,snr", *columns, numbered=True)), [DOOR])
+
+
 def test_a_raw_log_has_gaps_and_may_not_show_its_first_beam():
     log = read(rssi="beam,rssi\n2,-60\n3,NaN\nNaN,-70\n2,-62\n5,-80\n", first_beam=1)
     heard = average(log.users, log.rssi_dbm)

@@ -1,6 +1,7 @@
 """Files of beams: a row a beam or a row a channel, in degrees, radians, codes or weights."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import dropwhile
 
@@ -25,7 +26,9 @@ from hw_drivers.files.tables import (
 )
 from hw_drivers.files.tables.cells import complex_number, key, number, whole_number
 from hw_drivers.files.tables.rows import MAX_CELLS, PREAMBLE_ROWS
+from hw_drivers.files.units import split_unit
 
+ANGLE = re.compile("(steer(ing)?|beam)?(angle|(azimuth|az|elevation|el|theta|phi)(angle)?)")
 _BEAM_WORDS = ("beam", "probe", "sector", "codeword")
 _CHANNEL_COLUMNS = {
     "beam": tuple(word + end for word in _BEAM_WORDS for end in ("", "_id", "_index", "_idx")),
@@ -49,6 +52,21 @@ class Codebook:
     phases_deg: Floats  # (P, N)
     labels: list[str] | None = None  # in lower case
     notes: tuple[str, ...] = ()
+    angles: list[str] | None = None  # where each beam points, from a column beside its label
+
+
+def heads_angles(heading: str) -> bool:
+    return bool(ANGLE.fullmatch(split_unit(heading)[0]))
+
+
+def steering_angles(header: Row, rows: Sequence[Row]) -> list[str] | None:
+    """The cells of the first column of angles that tells any of the rows apart."""
+    for index, heading in enumerate(header.cells):
+        if heads_angles(heading):
+            cells = ["".join(row.cells[index : index + 1]) for row in rows]
+            if len(set(cells)) > 1:
+                return cells
+    return None
 
 
 def read_codebook(table: Table, layout: Layout) -> list[Codebook]:
@@ -88,12 +106,14 @@ def _by_beam(table: Table, layout: Layout) -> list[Codebook]:
     values = in_degrees(matrix.values, read, unit, layout)
     rows_are_elements = matrix.labels and key(matrix.labels.heading).startswith(("elem", "ant"))
     beams_in = layout.beams_in or ("columns" if rows_are_elements else "rows")
-    beams, elements = matrix.labels, matrix.header
+    beams, elements, angles = matrix.labels, matrix.header, None
     if beams_in == "columns":
         values, beams, elements = values.T, elements, beams
+    elif elements:
+        angles = steering_angles(elements.rows[0], matrix.values.rows)
     if elements:
         values = values[:, serial_order(elements)]
-    codebook = Codebook(table, values, beams.folded() if beams else None)
+    codebook = Codebook(table, values, beams.folded() if beams else None, angles=angles)
     if not table.is_bare or layout.beams_in or 1 in values.shape:
         return [codebook]
     note = f"{table.path}: taking each {{}} for a beam; set --beams-in"

@@ -97,7 +97,8 @@ def _joined(codebooks: list[Codebook]) -> Codebook:
     if len(phases) > limits.MAX_PROBES:
         raise ValueError(f"{len(phases):,} beams in all, over the limit of {limits.MAX_PROBES:,}")
     notes = tuple(note for codebook in codebooks for note in codebook.notes)
-    return Codebook(first.table, phases, None if others else first.labels, notes)
+    angles = [angle for each in codebooks for angle in each.angles or each.labels or ()]
+    return Codebook(first.table, phases, None if others else first.labels, notes, angles)
 
 
 def _side_by_side(parts: list[Sweeps]) -> tuple[list[str | int], Floats]:

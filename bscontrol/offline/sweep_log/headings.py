@@ -6,8 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from bscontrol.offline.sweep_log.codebook import ANGLE
 from bscontrol.offline.sweep_log.layout import Layout
-from bscontrol.offline.sweep_log.readings import BEAM, SWEEP, USER
+from bscontrol.offline.sweep_log.power import OVER_DBM, STRONG_DBM
+from bscontrol.offline.sweep_log.readings import (
+    ALIKE_DB,
+    BEAM,
+    NOISE,
+    SWEEP,
+    USER,
+    refuse_statistics,
+    without_noise,
+)
 from hw_drivers.files.tables import (
     Block,
     Records,
@@ -21,11 +31,12 @@ from hw_drivers.files.tables.cells import is_number, key, number, whole_number
 from hw_drivers.files.tables.columns import filled
 from hw_drivers.files.tables.rows import PREAMBLE_ROWS
 from hw_drivers.files.units import split_unit
+from hw_drivers.limits import MAX_PROBES
 
-_POWER = re.compile("(?!tx|noise|.*tx$).*(rss|rsrp|power|pwr|prx|dbm$).*|signal(level|strength)?")
-_ASIDE = re.compile(
-    "|index|unnamed0|date|(steering|beam)?(angle|azimuth|az|elevation|el|theta|phi)"
+_POWER = re.compile(
+    f"(?!tx|.*{NOISE.pattern}|.*tx$).*(rss|rsrp|power|pwr|prx|dbm$).*|signal(level|strength)?"
 )
+_ASIDE = re.compile(f"|index|unnamed0|date|evm|rsrq|{ANGLE.pattern}|{SWEEP.pattern}")
 # Where a header has one of each of these, its other columns are never taken for them.
 _USUAL = (
     re.compile("user|userid|username|ue|ueid"),
@@ -126,15 +137,19 @@ def roles(records: Records, layout: Layout) -> tuple[int | None, int | None, lis
     beam = _only(records, beams, "the beam", "--beam-column")
     if given[2]:
         return user, beam, list(dict.fromkeys(powers))
+    stems = [split_unit(heading)[0] for heading in records.headings]
+    rest = [index for index in free if index not in users + beams]
+    rest = without_noise(records.table, records.header, rest)
+    others = [index for index in rest if not _ASIDE.fullmatch(stems[index])]
     if not powers:
-        stems = [split_unit(heading)[0] for heading in records.headings]
-        aside = [_ASIDE.fullmatch(stem) or SWEEP.fullmatch(stem) for stem in stems]
-        powers = [i for i in free if i not in users + beams and not aside[i]]
-        powers = [i for i in powers if any(map(is_number, records.column(i).cells()))] or powers
-        powers = powers or [i for i in free if records.units[i] and not stems[i]]
+        powers = [i for i in others if any(map(is_number, records.column(i).cells()))] or others
+        powers = powers or [i for i in rest if records.units[i] and not stems[i]]
         are_users = user is None and all(_is_power(records.column(i), layout) for i in powers)
         if powers and are_users:
+            refuse_statistics(records.table, records.header, powers)
             return user, beam, powers
+    elif user is None:
+        powers = sorted({*powers, *(i for i in others if _may_be_a_user(records, i))})
     if len(powers) != 1:
         choice = records.choices(powers)
         cause = f"{'more than one' if powers else 'no'} column could be the readings"
@@ -153,6 +168,16 @@ def _only(records: Records, columns: list[int], what: str, flag: str) -> int | N
         choice = records.choices(columns)
         raise records.error(f"more than one column could be {what}; set {flag} to one of {choice}")
     return columns[0] if columns else None
+
+
+def _may_be_a_user(records: Records, index: int) -> bool:
+    """Whether a column has a unit of power, or has none and varies as a sweep in dBm does."""
+    name, unit = split_unit(records.headings[index])[0], records.units[index]
+    if unit:
+        return unit in OVER_DBM and not re.search("^tx|tx$", name)
+    cells = {"".join(row.cells[index : index + 1]) for row in records.rows[:MAX_PROBES]}
+    heard = np.array([number(cell) for cell in cells if is_number(cell)], float)
+    return bool(len(heard) and np.median(heard) < STRONG_DBM and np.ptp(heard) > ALIKE_DB)
 
 
 def _is_power(column: Block, layout: Layout) -> bool:

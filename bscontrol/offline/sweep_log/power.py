@@ -7,7 +7,7 @@ from hw_drivers import limits
 from hw_drivers.array import Floats
 from hw_drivers.files.tables import Block
 
-_OVER_DBM = {"dbm": 0, "dbw": 30, "mw": 0, "w": 30, "linear": 0}
+OVER_DBM = {"dbm": 0, "dbw": 30, "mw": 0, "w": 30, "linear": 0}
 STRONG_DBM = -20.0  # receivers seldom read more, so values above it may be something else
 
 _LINEAR = ("mw", "w", "linear")
@@ -16,11 +16,11 @@ _LINEAR = ("mw", "w", "linear")
 def in_dbm(block: Block, layout: Layout) -> Floats:
     """NaN where there is no reading. Linear power of no stated scale is taken for mW."""
     values = block.numbers(missing=True)
-    unit = layout.rssi_unit or (block.unit if block.unit in _OVER_DBM else "dbm")
+    unit = layout.rssi_unit or (block.unit if block.unit in OVER_DBM else "dbm")
     if unit in _LINEAR:
         block.refuse(values < 0, "is negative, which no linear power is; set --rssi-unit")
         values = 10 * np.log10(np.where(values > 0, values, np.nan))
-    values += _OVER_DBM[unit]
+    values += OVER_DBM[unit]
     if unit != "linear":
         hint = "; for raw power, set --rssi-unit linear"
         block.refuse(values > limits.MAX_DBM, f"is too high for a power{hint}")

@@ -1,11 +1,12 @@
 """Readings in a block: a row a sweep and a column a beam, or the other way round."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bscontrol.offline.sweep_log.codebook import Codebook
+from bscontrol.offline.sweep_log.codebook import Codebook, heads_angles, steering_angles
 from bscontrol.offline.sweep_log.layout import Layout
 from bscontrol.offline.sweep_log.matching import place_of_each
 from bscontrol.offline.sweep_log.power import STRONG_DBM, in_dbm
@@ -14,6 +15,7 @@ from hw_drivers.files.arrays import listed
 from hw_drivers.files.tables import Block, Matrix, Row, Table, find_matrix
 from hw_drivers.files.tables.cells import key
 from hw_drivers.files.tables.rows import PREAMBLE_ROWS
+from hw_drivers.files.units import split_unit
 
 _NUMBERED = "(id|idx|index|no|nr|num|number|name|label)?"
 USER = re.compile(
@@ -23,6 +25,14 @@ USER = re.compile(
 BEAM = re.compile(f"(tx|rx|bs|ap|gnb)?(beam|probe|sector|sec|codeword|ssb|cri){_NUMBERED}(tx|rx)?")
 SWEEP = re.compile(
     f"(sweep|scan|repeat|rep|repetition|run|trial|time|timestamp|t){_NUMBERED}(m?s)?"
+)
+NOISE = re.compile("(?<!de)noise")
+# Words that make a column a statistic, or a quantity other than a user's power.
+_MEASURE = re.compile(
+    "(?:(?<![a-z])|(?<=rssi)|(?<=rsrp)|(?<=power))"
+    "(min(?:imum)?|max(?:imum)?|mean|avg|average|median|peak|lowest|highest|std|stdd?ev|sd"
+    "|var|variance|total|sum|floor|nf|interference|snr|sinr|evm|rsrq)"
+    "(?:rssi|rsrp|power|dbm)?(?![a-z])"
 )
 ALIKE_DB = 3.0  # sweeps whose typical beam differs by more are hardly of one user
 _EVEN_ROW = 6  # this many readings never rise in equal steps
@@ -43,7 +53,11 @@ def read_block(table: Table, codebook: Codebook, layout: Layout) -> Sweeps:
         table = _headed_user(table, layout.user_column)
     noted = len(table.notes)
     matrix = find_matrix(table, ("user", "ue"), width=beams)
-    is_turned = len(matrix.values.columns) != beams
+    headings = matrix.header.cells() if matrix.header else ()
+    has_asides = any(heads_angles(heading) or NOISE.search(key(heading)) for heading in headings)
+    is_turned = len(matrix.values.columns) != beams or (
+        has_asides and len(matrix.values.rows) == beams
+    )
     if is_turned:
         del table.notes[noted:]
         turned = find_matrix(table, ("beam",))
@@ -55,12 +69,23 @@ def read_block(table: Table, codebook: Codebook, layout: Layout) -> Sweeps:
 
     names, places = (matrix.header, matrix.labels) if is_turned else (matrix.labels, matrix.header)
     block = matrix.values
-    skipped = _starts_with_angles(block, is_turned)
-    if skipped and is_turned:
-        block = replace(block, columns=block.columns[1:])
-    elif skipped:
-        block = replace(block, rows=block.rows[1:])
-    values = in_dbm(block, layout).T if is_turned else in_dbm(block, layout)
+    header = names.rows[0] if is_turned and names else None
+    angles = steering_angles(header, block.rows) if header else None
+    if header and (others := [c for c in block.columns if not heads_angles(header.cells[c])]):
+        block = replace(block, columns=others)
+    if _starts_with_angles(block, is_turned):
+        if is_turned:
+            angles = [row.cells[block.columns[0]] for row in block.rows]
+            block = replace(block, columns=block.columns[1:])
+        else:
+            angles = [block.rows[0].cells[column] for column in block.columns]
+            block = replace(block, rows=block.rows[1:])
+    if header:
+        block = replace(block, columns=without_noise(table, header, block.columns))
+        refuse_statistics(table, header, block.columns)
+        values = _each_in_its_unit(block, header, layout)
+    else:
+        values = in_dbm(block, layout).T if is_turned else in_dbm(block, layout)
 
     users: list[str | int] = list(range(1, len(values) + 1))
     if not is_turned and _sweep_heading(matrix) and (layout.pick or _are_repeats(matrix, values)):
@@ -71,12 +96,40 @@ def read_block(table: Table, codebook: Codebook, layout: Layout) -> Sweeps:
         users = list(replace(names, rows=block.rows).names())
     picked = layout.picked(table, len(values))
     users = [name or users[row] for row, name in picked.items()]
-    if angles := [row for row in _like_angles(values) if row in picked]:
-        index = angles[0] if is_turned else angles[0] * beams
+    if strays := [row for row in _like_angles(values) if row in picked]:
+        index = strays[0] if is_turned else strays[0] * beams
         raise block.error(
             index, "begins what looks like steering angles, not readings; remove them"
         )
-    return Sweeps(table, users, values[list(picked)][:, place_of_each(table, places, codebook)])
+    order = place_of_each(table, places, angles, codebook)
+    return Sweeps(table, users, values[list(picked)][:, order])
+
+
+def without_noise(table: Table, header: Row, columns: Sequence[int]) -> list[int]:
+    """The columns that are not headed as noise, which is never a user."""
+    kept = [column for column in columns if not NOISE.search(key(header.cells[column]))]
+    if columns and not kept:
+        raise table.error(header, "has only columns of noise; set --rssi-column to the readings")
+    if noise := [header.cells[column] for column in sorted({*columns} - {*kept})]:
+        table.notes.append(f"{table.path}: not reading {listed(noise)}; noise is --noise-dbm")
+    return kept
+
+
+def refuse_statistics(table: Table, header: Row, columns: Sequence[int]) -> None:
+    """Columns of users all hold the same measure, which `mean` beside `max` do not."""
+    headings = [header.cells[column] for column in columns]
+    measures = [_MEASURE.findall(re.sub("(?<=[a-z])(?=[A-Z])", " ", h).lower()) for h in headings]
+    if any(measure != measures[0] for measure in measures):
+        odd = next(heading for heading, found in zip(headings, measures, strict=True) if found)
+        advice = f"set --rssi-column to one of {listed(headings)}, or to one per user"
+        raise table.error(header, f"column {odd!r} may not be a user; {advice}")
+
+
+def _each_in_its_unit(block: Block, header: Row, layout: Layout) -> Floats:
+    """(columns, rows), in dBm."""
+    units = {column: split_unit(header.cells[column])[1] or block.unit for column in block.columns}
+    parts = (replace(block, columns=[column], unit=unit) for column, unit in units.items())
+    return np.hstack([in_dbm(part, layout) for part in parts]).T
 
 
 def users_heading(header: Block) -> list[str | int]:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from bscontrol.offline.sweep_log.codebook import Codebook
+from bscontrol.offline.sweep_log.codebook import Codebook, steering_angles
 from bscontrol.offline.sweep_log.headings import roles
 from bscontrol.offline.sweep_log.layout import Layout
-from bscontrol.offline.sweep_log.matching import beam_of_each
+from bscontrol.offline.sweep_log.matching import beam_of_each, places_by_angle
 from bscontrol.offline.sweep_log.power import in_dbm
 from bscontrol.offline.sweep_log.readings import ALIKE_DB, BEAM, SWEEP, Sweeps, users_heading
 from hw_drivers.array import Floats
@@ -41,6 +41,8 @@ def read_records(records: Records, codebook: Codebook, layout: Layout) -> Sweeps
 
     if beam is not None:
         beam_of = np.tile(_beams(records.column(beam), codebook, layout)[kept], len(powers))
+    elif pointed := _beams_by_angle(records, codebook):
+        beam_of = np.tile(np.array(pointed)[kept], len(powers))
     elif (np.bincount(user_of) == beams).all():
         beam_of = occurrences(user_of)
         table.notes.append(f"{table.path}: taking the rows in the beams' order; set --beam-column")
@@ -74,6 +76,14 @@ def _beams(column: Block, codebook: Codebook, layout: Layout) -> NDArray[np.intp
     beams = np.full(len(named), _NO_BEAM)
     beams[named] = beam_of_each(replace(column, rows=rows), codebook, layout.first_beam)
     return beams
+
+
+def _beams_by_angle(records: Records, codebook: Codebook) -> list[int] | None:
+    cells = steering_angles(records.header, records.rows) or []
+    angles = list(dict.fromkeys(cells))
+    places = places_by_angle(records.table, angles, codebook)
+    beam_at = {angles[place]: beam for beam, place in enumerate(places or ())}
+    return places and [beam_at[cell] for cell in cells]
 
 
 def _as_sweeps(
