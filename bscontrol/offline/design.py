@@ -27,7 +27,7 @@ from bscontrol.plans.proposals import (
 from bscontrol.plans.screening import screen_at_one_look
 from bscontrol.plans.survey import Survey, need_of
 from bscontrol.probing.probes import Probes
-from hw_drivers.array import Array, Codes, Complexes, Floats
+from hw_drivers.array import Array, Codes, Floats
 
 
 def design_offline(
@@ -35,11 +35,10 @@ def design_offline(
     users: Sequence[Given],
     method: str = "auto",
     probes: Floats | None = None,
-    response: Complexes | None = None,
 ) -> Outcome:
     """The beam for these users. `probes` (P, N) are the phases, in radians, that they read."""
     names = tuple(user.id for user in users)
-    task = Task(array, names, {user.id: user.offset_db for user in users}, response=response)
+    task = Task(array, names, {user.id: user.offset_db for user in users})
     validate(method, task)
     if len(set(names)) < len(names):
         raise TaskError("every user needs an id of its own")
@@ -47,7 +46,7 @@ def design_offline(
     for user in users:
         check_user(array, user, len(phases))
     measured = [user for user in users if user.rssi_dbm is not None]
-    swept = Probes(array, np.exp(1j * phases) / math.sqrt(array.elements), response)
+    swept = Probes(array, np.exp(1j * phases) / math.sqrt(array.elements))
     survey = Survey(task, swept, readings_of(measured, len(phases)), 0)
     survey.everyone = names
     return _design(method, survey, [user for user in users if user.rssi_dbm is None])

@@ -12,9 +12,6 @@ from bscontrol.plans.plan import TaskError
 from bscontrol.plans.sharing import Member, share_out
 from hw_drivers.array import Array, Floats
 
-# An SNR of 200 dB from one element. Squares and sums of anything less stay finite.
-_LARGEST_CHANNEL = 1e10
-
 
 def design(request: DesignRequest) -> Design:
     """Raises TaskError, a ValueError, if the data do not fit together or serve nobody."""
@@ -65,11 +62,6 @@ def _radians(probes_deg: list[list[float]], array: Array) -> Floats:
 
 def _given(user: DesignUser, request: DesignRequest) -> Given:
     channel = None if user.channel is None else documents.complexes(user.channel)
-    if channel is not None and (np.abs(channel.view(np.float64)) > _LARGEST_CHANNEL).any():
-        raise TaskError(
-            f"the channel of user {user.id!r} has values beyond ±{_LARGEST_CHANNEL:g}; "
-            "scale it so that |hᴴf|² is the SNR"
-        )
     rssi_dbm = None if user.rssi_dbm is None else np.array(user.rssi_dbm, np.float64)
     floored = None
     if rssi_dbm is not None and request.floor_dbm is not None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from bscontrol.probing.probes import search_probes
 from hw_drivers.array import Array, Complexes, Flags, Floats
 from hw_drivers.limits import MAX_PROBES
 
-_LARGEST_GAIN = 1e20
+# An SNR of 200 dB from one element. Squares and sums of anything less stay finite.
+_LARGEST_CHANNEL = 1e10
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +32,6 @@ class Given:
     channel: Complexes | None = None  # (N,): |hᴴf|² is the SNR of the programmed beam f
     rssi_dbm: Floats | None = None  # (P,); NaN where not measured
     floored: Flags | None = None  # (P,)
-    iq: Complexes | None = None  # (P,) in √mW, beside `rssi_dbm`
     noise_dbm: float | None = None
 
 
@@ -91,10 +91,10 @@ def check_user(array: Array, user: Given, probes: int) -> None:
     elif user.channel is not None:
         if np.shape(user.channel) != (array.elements,):
             problem = f"channel must have {array.elements} entries, not {np.size(user.channel)}"
-        elif not (np.abs(user.channel) < _LARGEST_GAIN).all():
-            problem = "channel is out of range: scale it so that |hᴴf|² is the SNR"
+        elif not (np.abs([user.channel.real, user.channel.imag]) <= _LARGEST_CHANNEL).all():
+            problem = f"channel is beyond ±{_LARGEST_CHANNEL:g}: scale it so that |hᴴf|² is the SNR"
     elif user.rssi_dbm is not None:
-        rows = [row for row in (user.rssi_dbm, user.floored, user.iq) if row is not None]
+        rows = [row for row in (user.rssi_dbm, user.floored) if row is not None]
         if not probes:
             problem = "rssi_dbm needs probes_deg, a row of element phases for each reading"
         elif any(np.shape(row) != (probes,) for row in rows):
@@ -109,7 +109,7 @@ def check_user(array: Array, user: Given, probes: int) -> None:
 
 def readings_of(users: Sequence[Given], probes: int) -> Readings:
     shape = len(users), probes
-    readings = Readings(
+    return Readings(
         tuple(user.id for user in users),
         np.array([user.rssi_dbm for user in users], np.float64).reshape(shape),
         np.array(
@@ -117,7 +117,3 @@ def readings_of(users: Sequence[Given], probes: int) -> Readings:
         ).reshape(shape),
         np.array([user.noise_dbm for user in users], np.float64),
     )
-    if all(user.iq is None for user in users):
-        return readings
-    iq = [np.zeros(probes) if user.iq is None else user.iq for user in users]
-    return replace(readings, iq=np.array(iq, np.complex128))

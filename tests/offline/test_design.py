@@ -23,7 +23,6 @@ def logged(channels, probes, receiver=None, seed=0):
             f"log-{row}",
             rssi_dbm=heard.rssi_dbm[row],
             floored=heard.floored[row],
-            iq=None if heard.iq is None else heard.iq[row],
             noise_dbm=-90.0,
         )
         for row in range(len(channels))
@@ -55,12 +54,11 @@ def test_users_by_angle_channel_and_readings_share_a_beam(method):
     [
         (CODEBOOK, None, 2.0),
         (CODEBOOK, Receiver(floor_dbm=-80), 2.2),
-        (CODEBOOK, Receiver(iq=True), 1.0),
         (np.angle(ARRAY.steering(ARRAY.direction(np.arange(-90, 91)))), None, 2.0),
         (RANDOM[:64], None, 1.0),
         (RANDOM, Receiver(loss=0.4), 1.2),
     ],
-    ids=["codebook", "floor", "iq", "degree-steps", "random", "gaps"],
+    ids=["codebook", "floor", "degree-steps", "random", "gaps"],
 )
 def test_any_kind_of_log_gives_a_good_beam(probes, receiver, allowed_db):
     losses = []
@@ -78,15 +76,12 @@ def test_a_weak_user_in_a_log_of_random_beams_is_told_from_noise():
     assert [user.status for user in outcome.users] == ["served", "served", "unreachable"]
 
 
-def test_a_log_from_an_array_with_offsets_is_solved_blind_or_by_its_calibration():
+def test_a_log_from_an_array_with_offsets_is_solved_blind():
     response = random_offsets(ARRAY)
     channels = draw(1, ARRAY, snr_db=28) * response.conj()
-    users = logged(channels, RANDOM)
-    unknown = design_offline(ARRAY, users, probes=RANDOM)
-    known = design_offline(ARRAY, users, "multipath", RANDOM, response)
-    assert (unknown.chosen.method, unknown.geometry_fits) == ("blind", False)
-    assert known.geometry_fits
-    assert max(loss_db(ARRAY, channels, each.chosen.codes) for each in (unknown, known)) < 1.3
+    outcome = design_offline(ARRAY, logged(channels, RANDOM), probes=RANDOM)
+    assert (outcome.chosen.method, outcome.geometry_fits) == ("blind", False)
+    assert loss_db(ARRAY, channels, outcome.chosen.codes) < 1.3
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -121,7 +116,7 @@ ROW = {"rssi_dbm": np.linspace(-90, -50, 36), "noise_dbm": -90.0}
         ({"angle_deg": np.nan, "path_snr_db": 1.0}, "auto", None, "finite"),
         ({"channel": np.ones(36), **ROW}, "auto", CODEBOOK, "exactly one of"),
         ({"channel": np.ones(5)}, "auto", None, "36 entries, not 5"),
-        ({"channel": np.full(36, 1e200)}, "auto", None, "out of range"),
+        ({"channel": np.full(36, 2e10j)}, "auto", None, "channel is beyond"),
         (ROW, "auto", None, "needs probes_deg"),
         (ROW, "auto", RANDOM, "180 probes and 36 readings"),
         (ROW, "auto", CODEBOOK[:, :5], "36 finite phases"),
