@@ -15,6 +15,7 @@ from bscontrol.plans.plan import Task, run
 from hw_drivers.array import Array
 from hw_drivers.limits import MAX_PROBES
 from hw_drivers.sim.channels import complex_normal, paper_paths
+from hw_drivers.sim.irregular import IrregularArray
 from hw_drivers.sim.rays import read_rays
 from hw_drivers.sim.receiver import Receiver
 from hw_drivers.wiring import Wiring
@@ -128,6 +129,23 @@ def test_boards_of_many_kinds_raise_no_alarm():
 @pytest.mark.parametrize("fault", FAULTS)
 def test_each_fault_is_named_with_no_known_user(fault):
     assert score_doctor(fault, False, draws=6, seed=1).named >= 5
+
+
+def test_gains_that_trail_off_are_not_taken_for_unheard_chips():
+    array = Array(64, 4)
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        channel = IrregularArray.draw(array, rng).response(np.array([0.42]), np.zeros(1))
+        air = Air(array, 4 * channel / np.linalg.norm(channel), Receiver(samples=128), rng)
+        only("geometry", problems(air))
+
+
+@pytest.mark.parametrize("unheard", [8, 16])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_unheard_chips_are_counted(seed, unheard):
+    air = scene(seed, snr_db=6)
+    air.channels[:, :unheard] = 0
+    assert f"{unheard} of 32 elements are not heard" in only("elements", problems(air))
 
 
 def test_the_many_paths_of_a_wide_band_are_not_taken_for_faults():

@@ -14,7 +14,7 @@ from bscontrol.plans.survey import Survey
 _DIFFUSE = 0.025  # of a random beam's power
 _UNHEARD = 0.1  # of the power of the louder half's mean element
 _TOO_MANY = 0.25  # of the elements: 2.5 dB
-_LEAK, _EVEN = 0.015, 0.65  # of the same
+_GAP = 10 ** (12 / 10)  # from the middle of the unheard elements up to most of the others
 
 
 def is_one_vector(user: User) -> bool:
@@ -37,11 +37,9 @@ def check_elements(survey: Survey) -> Finding:
         return ok("elements", "Every element is heard.")
     names = some([str(element) for element in np.flatnonzero(unheard)], 8)
     count = f"{unheard.sum()} of {len(powers)} elements"
-    # An irregular array's weak elements are still heard, above the estimates' errors, and its
-    # gains trail off evenly, where unheard chips leave two groups.
-    silent = np.median(powers[unheard]) < loud * (_LEAK + 2 * min(e.error for e in estimates))
-    halved = unheard.mean() > 0.4 and np.quantile(powers[~unheard], 0.25) > _EVEN * loud
-    if unheard.mean() < _TOO_MANY or not (silent or halved):
+    # Unheard chips leave two groups, where an irregular array's gains trail off evenly.
+    apart = np.quantile(powers[~unheard], 0.25) > _GAP * np.median(powers[unheard])
+    if unheard.mean() < _TOO_MANY or not apart:
         return ok("elements", f"{count} are 10 dB or more weaker than the rest: {names}.")
     return problem(
         "elements",
