@@ -8,6 +8,7 @@ from bscontrol.lab.quality.air import FixedAir
 from bscontrol.lab.quality.scenarios import paper_scenario
 from bscontrol.model.slot_gains import slot_gains
 from bscontrol.plans import methods
+from bscontrol.plans.fixed_codebook.diagnosis import diagnose_fixed
 from bscontrol.plans.fixed_codebook.tracking import SlotTracker
 from bscontrol.plans.plan import Task, TaskError, run
 from hw_drivers.array import Array
@@ -92,14 +93,70 @@ def test_noise_is_never_served_and_costs_the_others_nothing(receiver):
 
 
 def test_users_whom_no_one_slot_reaches_are_not_called_served():
-    outcome = FanAir(at(-50, 0, 45, snr_db=-3), Receiver(samples=128)).train()
-    assert all("split the group" in user.reason for user in outcome.users)
-    assert outcome.chosen is None
+    nobody = 0
+    for seed in range(8):  # several slots are as bad for the weakest, and some reach one user
+        air = FanAir(at(-50, 0, 45, snr_db=-3), Receiver(samples=128), seed)
+        outcome = air.train()
+        reached = air.snr_db()[:, outcome.chosen.slot] > -6 if outcome.chosen else [False] * 3
+        for user, is_reached in zip(outcome.users, reached, strict=True):
+            assert user.status == "served" if is_reached else "split the group" in user.reason
+        assert (outcome.chosen is None) == (not any(reached))
+        nobody += outcome.chosen is None
+    assert nobody
 
 
 def test_late_readings_are_suspect_and_a_silent_user_is_named():
     outcome = FanAir(at(20), Receiver(lag_beams=3)).train(users=("ue-1", "ghost"))
     assert [user.status for user in outcome.users] == ["suspect", "silent"]
+
+
+def lone_users(snr_db, receiver, slots=16):
+    for seed, angle in enumerate(np.linspace(-50, 50, 40)):
+        yield FanAir(at(angle, snr_db=snr_db), receiver, seed, slots=slots)
+
+
+RECEIVERS = {
+    "plain": Receiver(),
+    "averaging": Receiver(samples=128),
+    "scattering": Receiver(scatter_db=3),
+    "best four": Receiver(best_beams=4, samples=32),
+    "floor": Receiver(floor_dbm=-84),
+}
+
+
+@pytest.mark.parametrize("lag", [0, 1, 2, 8])
+@pytest.mark.parametrize("receiver", RECEIVERS.values(), ids=RECEIVERS)
+def test_a_lag_is_named_if_and_only_if_there_is_one(receiver, lag):
+    for air in lone_users(25, replace(receiver, lag_beams=lag), slots=64):
+        (user,) = air.train().users
+        assert user.status == ("suspect" if lag else "served")
+        assert not lag or "lag the beams" in user.reason
+
+
+def test_a_few_faint_late_readings_do_not_vouch_for_a_null():
+    for air in lone_users(-2, Receiver(lag_beams=1)):
+        chosen = air.train().chosen
+        assert chosen is None or air.loss_db(chosen.slot) < 6
+
+
+def faults(air):
+    findings = run(diagnose_fixed(air.task, None), air)
+    return [finding.check for finding in findings if finding.status == "problem"]
+
+
+def test_the_doctor_tells_a_ceiling_from_slots_that_share_a_lobe():
+    for air in lone_users(25, Receiver(samples=128, step_db=2), slots=256):
+        assert faults(air) == []
+    for air in lone_users(25, Receiver(samples=128, ceiling_dbm=-70), slots=64):
+        assert faults(air) == ["ceiling"]
+
+
+def test_the_doctor_believes_a_receiver_that_marks_its_ceiling():
+    air = FanAir(at(20))
+    readings = air(next(diagnose_fixed(air.task, None)))
+    marked = replace(readings, capped=readings.rssi_dbm == readings.rssi_dbm.max())
+    findings = run(diagnose_fixed(air.task, None), lambda _: marked)
+    assert [each.check for each in findings if each.status == "problem"] == ["ceiling"]
 
 
 @pytest.mark.parametrize(("slots", "max_probes"), [(1, None), (3, 4), (64, 65), (64, 80)])

@@ -81,7 +81,7 @@ def _examine_readings(
     found.append(units := check_units(readings))
     if units.status == "problem":
         return None
-    if ceiling := saturation(survey, readings):
+    if ceiling := saturation(readings.of(survey.names), survey.samples.kinds):
         found.append(ceiling)
         return None
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bscontrol.estimation.samples import CAPPED, MISSING
+from bscontrol.estimation.samples import CAPPED, MISSING, Kinds
 from bscontrol.model.readings import Readings
 from bscontrol.models import Finding, Reference
 from bscontrol.plans.diagnosis.wording import ok, problem, some
@@ -60,12 +60,13 @@ def check_units(readings: Readings) -> Finding:
     return ok("units", "The readings are plausible as dBm.")
 
 
-def saturation(survey: Survey, readings: Readings) -> Finding | None:
+def saturation(readings: Readings, kinds: Kinds, pile: float = _PILE) -> Finding | None:
     """What one sweep shows: readings marked as at a ceiling, or so many that it must be one."""
-    clipped = (survey.samples.kinds == CAPPED).mean(axis=1) > _PILE
-    if (marked := readings.of(survey.names).capped) is not None:
-        clipped |= marked.any(axis=1)
-    return saturated([survey.names[p] for p in np.flatnonzero(clipped)]) if clipped.any() else None
+    clipped = (kinds == CAPPED).mean(axis=1) > pile
+    if readings.capped is not None:
+        clipped |= readings.capped.any(axis=1)
+    users = [readings.users[place] for place in np.flatnonzero(clipped)]
+    return saturated(users) if users else None
 
 
 def saturated(users: list[str]) -> Finding:

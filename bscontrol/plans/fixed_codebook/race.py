@@ -27,7 +27,10 @@ def race(survey: SlotSurvey, among: Indices, reserve: int = 0) -> Plan[int]:
         if len(rivals) and batch >= 4:
             ranked = rivals[np.argsort(-hopes[rivals], kind="stable")]
             field = np.append(best, ranked[: max(batch // _EACH - 1, 1)])
-            yield from survey.sweep(np.tile(field, min(batch // len(field), 16)), "refine")
+            slots = np.tile(field, min(batch // len(field), 16))
+            # In a fixed order, late readings would agree as well as prompt ones.
+            np.random.default_rng(len(survey.slots)).shuffle(slots)
+            yield from survey.sweep(slots, "refine")
         elif unchecked > 0 and survey.spare > 0:
             yield from survey.sweep(np.full(unchecked, best), "check")
         else:

@@ -11,6 +11,7 @@ from bscontrol.model.readings import Readings
 from bscontrol.model.steadiness import follows_beams
 from bscontrol.plans.check import measured_snr
 from bscontrol.plans.fitting import ROUGH
+from bscontrol.plans.fixed_codebook.lag import is_late
 from bscontrol.plans.fixed_codebook.race import race
 from bscontrol.plans.fixed_codebook.survey import SlotSurvey, codebook_of, sweep_of
 from bscontrol.plans.plan import Candidate, Outcome, Plan, Sweep, Task, TaskError, UserOutcome
@@ -28,6 +29,7 @@ _SURE = 4.0  # deviations by which a user's best slot must stand out
 _LOOKS = ((4, 3), (4, 4), (None, 1), (8, 2), (None, 1), (6, 4), (2, 12), (1, 24))
 _MOST_REPEATED = 64  # slots
 _LOUD = 5.0  # an amplitude that noise never gives
+_RUN = 4  # probes
 
 _UNHEARD: Verdict = (
     "unreachable",
@@ -99,7 +101,11 @@ def _choose(survey: SlotSurvey) -> Plan[Outcome]:
         yield from _admit(survey)
     while survey.users:
         best = yield from race(survey, slots, reserve=8)
-        if not (gone := _gone(survey, best)):
+        if survey.spare > 0 and survey.gains.mean[:, best].min() < _LOUD:
+            # A few faint readings can agree by chance. In a run, even late ones are of the leader.
+            yield from survey.sweep(np.full(_RUN, best), "check")
+            best = yield from race(survey, slots, reserve=8)
+        if not (gone := _gone(survey, best) | _late(survey)):
             return _with_directions(survey, conclude(survey, best))
         survey.leave_out(gone)
     return Outcome(tuple(survey.left_out[user] for user in survey.everyone))
@@ -127,7 +133,11 @@ def _admit(survey: SlotSurvey) -> Plan[None]:
             verdicts[place] = _LATE
         elif not heard:
             verdicts[place] = _FLAT if seen.is_flat else _UNHEARD
-    survey.leave_out(verdicts)
+    survey.leave_out(verdicts | _late(survey))
+
+
+def _late(survey: SlotSurvey) -> dict[int, Verdict]:
+    return {place: _LATE for place in range(len(survey.users)) if is_late(survey, place)}
 
 
 def _lost_its_peak(survey: SlotSurvey, place: int) -> bool:
