@@ -94,7 +94,7 @@ class SimSettings(BaseModel):
     seed: int = Field(21, ge=0, description="The same seed gives the same cell and readings.")
 
     rays: Path | None = Field(None, description="A ray file, in place of the paper's channel.")
-    ray_units: list[RayUnit] = Field([], description="Of a table of rays, over its headings.")
+    ray_units: list[RayUnit] = Field([], description="Of a table of rays that leaves a doubt.")
     transmitter: Annotated[str, Field(coerce_numbers_to_str=True)] | None = Field(
         None, description="Which of the ray file's, if it has several."
     )
