@@ -90,7 +90,7 @@ def _ascend_vectorised(channels: Complexes, table: Singles, codes: Codes) -> Non
                 mean = np.float32(rest.real**2 + rest.imag**2 + own.real**2 + own.imag**2)
                 for code in range(levels):
                     power = mean + cos * table[0, code] + sin * table[1, code]
-                    weakest[code] = min(weakest[code], power)
+                    weakest[code] = np.fmin(weakest[code], power)  # `min` makes a slow masked store
             top = ranks[0]
             for code in range(levels):
                 top = max(top, ranks[code])
