@@ -42,11 +42,12 @@ def design_maxmin(array: Array, channels: Complexes, start: Codes | None = None)
     A channel of zeros is ignored. The result is no worse than the beam `start`, if one is given.
     """
     channels = as_factors(channels, array.elements)
-    if start is not None and start.shape != (array.elements,):
-        raise ValueError(f"a beam must have {array.elements} codes")
-    codes = np.zeros(array.elements, dtype=np.int16)
+    users, rank, elements = channels.shape
+    if start is not None and start.shape != (elements,):
+        raise ValueError(f"a beam must have {elements} codes")
+    codes = np.zeros(elements, np.int16)
     start = _NO_START if start is None else np.array(start, dtype=np.int16)
-    table, effort = _setup(array.elements, array.bits, len(channels), channels.shape[1] > 1)
+    table, effort = _setup(elements, array.bits, users, rank > 1)
     if not _design(channels, start, table, effort, codes):
         raise ValueError("a channel is not finite")
     return codes
