@@ -95,7 +95,8 @@ def _try(
         time.sleep(seconds / 2)
         before = _counters(service)
         time.sleep(seconds)
-        elapsed, updates, probes, cpu_seconds = np.subtract(_counters(service), before).tolist()
+        *spans, updates, probes, cpu_seconds = np.subtract(_counters(service), before).tolist()
+        elapsed = max(spans)
         figures = updates / count / elapsed, cpu_seconds / elapsed, probes / max(updates, 1)
         trial = Capacity(version, drift_deg_per_s, count, *figures)
         if not trial.keeps_up and count > 1:  # it is not reported, and would answer slowly
@@ -148,8 +149,11 @@ def _pin(pid: int) -> None:
 
 
 def _counters(service: Server) -> list[float]:
+    """The times of asking and of the answer come first: on a full core, they are far apart."""
+    asked = time.monotonic()
     text = service.call("GET", "/metrics").decode()
-    now = time.monotonic()
+    answered = time.monotonic()
     samples = [s for family in text_string_to_metric_families(text) for s in family.samples]
     names = "bscontrol_tracking_updates", "bscontrol_probes", "process_cpu_seconds"
-    return [now, *(sum(s.value for s in samples if s.name == f"{name}_total") for name in names)]
+    totals = (sum(s.value for s in samples if s.name == f"{name}_total") for name in names)
+    return [asked, answered, *totals]
