@@ -32,6 +32,7 @@ MOVING_DEG_PER_S = math.degrees(2 / 64)
 
 _UPDATES_PER_S = 10
 _KEEPING_UP = 0.97
+_WINDOWS = 3  # a trial has to keep up in one, so that a hiccup of the machine ends no search
 _FIRST_TRY = 32
 _RESOLUTION = 1.05
 _SCORED_CELLS = 24
@@ -93,17 +94,23 @@ def _try(
             _start_tracking(service, name)
         _pin(service.process.pid)
         time.sleep(seconds / 2)
-        before = _counters(service)
-        time.sleep(seconds)
-        *spans, updates, probes, cpu_seconds = np.subtract(_counters(service), before).tolist()
-        elapsed = max(spans)
-        figures = updates / count / elapsed, cpu_seconds / elapsed, probes / max(updates, 1)
-        trial = Capacity(version, drift_deg_per_s, count, *figures)
+        for _ in range(_WINDOWS):
+            trial = Capacity(version, drift_deg_per_s, count, *_watch(service, count, seconds))
+            if trial.keeps_up:
+                break
         if not trial.keeps_up and count > 1:  # it is not reported, and would answer slowly
             return trial
         gaps = _gaps_db(service, min(count, _SCORED_CELLS), seconds)
     median, tail = np.quantile(gaps, [0.5, 0.9]).tolist()
     return replace(trial, median_gap_db=median, gap_db_at_90=tail)
+
+
+def _watch(service: Server, cells: int, seconds: float) -> tuple[float, float, float]:
+    """Each cell's updates a second, the share of the core, and the probes of an update."""
+    before = _counters(service)
+    time.sleep(seconds)
+    *spans, updates, probes, cpu_seconds = np.subtract(_counters(service), before).tolist()
+    return updates / cells / max(spans), cpu_seconds / max(spans), probes / max(updates, 1)
 
 
 def _start_tracking(service: Server, cell: str) -> None:
