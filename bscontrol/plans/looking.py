@@ -6,18 +6,20 @@ import numpy as np
 
 from bscontrol.design.objective import snrs, stack_factors
 from bscontrol.estimation.likelihood import expected_amplitude
-from bscontrol.estimation.samples import MISSING, READ, Samples
+from bscontrol.estimation.samples import MISSING, READ, Kinds, Samples
 from bscontrol.model.memory import Remembered
 from bscontrol.plans.following import Followee, entries_of, sweep
 from bscontrol.plans.plan import Plan, Task
 from bscontrol.plans.screening import screen
 from bscontrol.probing.codebook import dft_codebook
 from bscontrol.probing.probes import random_beams
-from hw_drivers.array import Codes
+from hw_drivers.array import Codes, Floats
 
 _SCOUTS = 4
 _FIRST_LOOK, _SLOWEST_LOOK = 4, 20  # updates
-_CODEBOOK_EVERY = 4  # looks
+_EAGER_LOOKS, _CODEBOOK_EVERY = 2, 4  # looks: most fades are short
+_FAINT = 8.0  # times the noise: a weaker user could lose its path, and its beam read much the same
+_BEYOND_FAINT = 25.0  # what such a user reads on its best beam once in 1,000 looks
 _LONGEST_HOLD_OFF = 640  # updates
 _ONE_PATH_TOLERANCE = 16.0  # of what a look finds, for a user who is taken to have one path
 _LOUD = 5.0  # a mean power on four beams that noise gives once in 300,000 looks
@@ -29,6 +31,7 @@ class Lookout:
     def __init__(self) -> None:
         self.due = self._pause = _FIRST_LOOK
         self._looks = 0
+        self._faint_for: dict[str, int] = {}  # looks
         self._hold_offs: dict[str, tuple[int, int]] = {}  # of the left out: how long, until when
 
     def meet(self, user: Followee, age: int) -> None:
@@ -51,16 +54,22 @@ class Lookout:
             return set()
         beams = scouts = random_beams(task.array, 8 * _SCOUTS)[self._looks % 8 :: 8]
         # A user who reports, but is too weak for random beams, is sought with the codebook.
-        faint = any(entry.status != "silent" for entry in awaited.values())
-        if faint and self._looks % _CODEBOOK_EVERY == 0:
+        faint = [name for name, entry in awaited.items() if entry.status != "silent"]
+        faint += [user.id for user in users if user.estimate.power < _FAINT * user.noise.noise]
+        self._faint_for = {name: self._faint_for.get(name, 0) + 1 for name in faint}
+        eager = any(looks <= _EAGER_LOOKS for looks in self._faint_for.values())
+        if eager or (faint and self._looks % _CODEBOOK_EVERY == 0):
             beams = np.vstack([scouts, dft_codebook(task.array, task.response)])
         seen = yield from sweep(beams, entries_of(users) | awaited, "look")
 
         found = set()
         if users:
-            own = seen.of(range(len(users))).on(np.arange(_SCOUTS)) if awaited else seen
-            for user, news in zip(users, _startled(task, users, scouts, own), strict=True):
-                user.startled = news
+            own = seen.of(range(len(users))).on(np.arange(_SCOUTS)) if awaited or faint else seen
+            news = _startled(task, users, scouts, own)
+            for row, user in enumerate(users):
+                user.startled = news[row] or (
+                    user.id in faint and _has_outgrown(user, seen.amplitudes[row], seen.kinds[row])
+                )
             found = {user.id for user in users if user.startled}
         if awaited:
             own = seen.of(range(len(users), len(seen.kinds)))
@@ -70,6 +79,12 @@ class Lookout:
                     held[name] = min(wait, _LONGEST_HOLD_OFF), age + wait
                     found.add(name)
         return found
+
+
+def _has_outgrown(user: Followee, amplitudes: Floats, kinds: Kinds) -> bool:
+    """Whether a faint user has read more than any beam could give it."""
+    peak = np.max(amplitudes, where=kinds == READ, initial=0) ** 2
+    return bool(peak > user.tolerance * _BEYOND_FAINT * (user.noise.pedestal + user.noise.noise))
 
 
 def _startled(task: Task, users: Sequence[Followee], scouts: Codes, seen: Samples) -> list[bool]:

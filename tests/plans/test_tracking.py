@@ -249,6 +249,29 @@ def test_blocked_users_cost_no_rounds_until_they_return(blocked, strength, patie
     assert gaps[-1] < 3
 
 
+@pytest.mark.parametrize("fade", [30, 45, 60])
+def test_a_weak_user_is_soon_served_again_after_a_short_fade(fade):
+    course = walking(fade + 30, 0)
+    course[:, 0] *= 0.15
+    course[fade : fade + 3, 0] *= 1e-4
+    _, gaps = tracked(course)
+    assert gaps[fade + 3] > 10
+    assert gaps[-1] < 3
+
+
+def test_a_user_at_the_noise_is_given_a_better_path_that_random_beams_cannot_show():
+    course = walking(220, 0)
+    course[:, 0] *= 0.04
+    course[120:, 0] += 1.3 * ARRAY.steering([-9 / 32])[0]
+    found = 0
+    for seed in range(8):
+        air = air_for(course, seed=seed)
+        result = track(Task(ARRAY, air.users), "auto", course, air)
+        assert result.probes[1:120].mean() < 5
+        found += gap_db(ARRAY, course[-1], result.codes[-1], snr_bound(course[-1])) < 3
+    assert found >= 6
+
+
 def test_a_user_who_is_heard_between_rounds_but_never_in_them_is_retried_ever_more_rarely():
     course = walking(400, 0)
 
