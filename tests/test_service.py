@@ -55,6 +55,7 @@ def test_a_call_trains_a_beam_on_ray_traced_channels(tmp_path, public_data, ends
     assert {u["id"]: u["measured_snr_db"] for u in done["users"]} == pytest.approx(true, abs=1.2)
 
 
+@pytest.mark.long
 def test_the_service_outlives_its_board(tmp_path, ends):
     config = zmq_cell(*ends, command_timeout_ms=3000) + cell_table("default", driver="sim")
     with service(tmp_path, config, ready=False) as running:
@@ -97,6 +98,7 @@ def test_a_waiting_cell_delays_no_other_and_overload_is_refused(tmp_path, ends):
         assert holding(ends[0]) == codes
 
 
+@pytest.mark.long
 def test_acknowledged_changes_and_the_beam_survive_a_kill(tmp_path, ends):
     with bridge(*ends), service(tmp_path, zmq_cell(*ends)) as running:
         codes = running.http.post(f"{LAB}/rounds").json()["beam"]["codes"]

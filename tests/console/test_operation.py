@@ -7,6 +7,8 @@ from playwright.sync_api import expect
 
 from tests.processes import cell_table, eventually
 
+pytestmark = pytest.mark.long
+
 HOSTILE = [
     "<img src=x onerror=alert(1)>",
     '"><script>alert(1)</script>',
@@ -186,7 +188,6 @@ def test_blocking_a_user_has_it_retrained(console):
     tab.click("Stop following")
 
 
-@pytest.mark.long
 def test_the_keyboard_is_enough(console):
     tab, read = console("keys")
     keys = tab.page.keyboard
@@ -292,7 +293,6 @@ def test_names_stay_text(console):
     expect(tab["#group-fault"]).to_contain_text("cannot put the name")
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(("name", "width"), [("hostile", 360), ("crowd", 360), ("hostile", 960)])
 def test_nothing_scrolls_sideways(console, running, name, width):
     users = [user["id"] for user in running.http.get(f"/v1/cells/{name}/sim/users").json()]

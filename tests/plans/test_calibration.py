@@ -44,6 +44,7 @@ def calibrated(air, angles, measure=None, **task):
 
 
 @pytest.mark.parametrize("references", [1, 3])
+@pytest.mark.long
 def test_a_commodity_array_comes_within_half_a_db_of_an_ideal_one(public_data, references):
     response = np.exp(1j * np.radians(read_offsets(public_data / "qca6310_offsets.csv")))
     score = score_calibration(Array(32, 2), response, references, draws=12, seed=1)

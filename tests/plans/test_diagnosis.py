@@ -101,6 +101,7 @@ def test_averaging_and_jittery_receivers_raise_no_alarm():
 
 @pytest.mark.parametrize(("name", "broadside"), [("factory_60ghz", 170), ("vehicular_73ghz", 90)])
 @pytest.mark.parametrize("array", [Array(16, 6), Array(64, 6)], ids=str)
+@pytest.mark.long
 def test_reflections_are_not_taken_for_faults(public_data, name, broadside, array):
     everyone = read_rays(public_data / f"{name}.csv").paths(array, broadside)
     for seed in range(12):
@@ -127,6 +128,7 @@ def test_boards_of_many_kinds_raise_no_alarm():
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.long
 def test_each_fault_is_named_with_no_known_user(fault):
     assert score_doctor(fault, False, draws=6, seed=1).named >= 5
 

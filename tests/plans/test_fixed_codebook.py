@@ -126,6 +126,7 @@ RECEIVERS = {
 
 @pytest.mark.parametrize("lag", [0, 1, 2, 8])
 @pytest.mark.parametrize("receiver", RECEIVERS.values(), ids=RECEIVERS)
+@pytest.mark.long
 def test_a_lag_is_named_if_and_only_if_there_is_one(receiver, lag):
     for air in lone_users(25, replace(receiver, lag_beams=lag), slots=64):
         (user,) = air.train().users

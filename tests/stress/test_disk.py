@@ -118,6 +118,7 @@ def test_a_file_that_is_damaged_in_use_is_reported_and_left_alone(tmp_path):
     assert len(vitals.errors_logged(running)) == 1
 
 
+@pytest.mark.long
 def test_a_backup_of_a_running_service_restores(tmp_path):
     (tmp_path / "restored" / "data").mkdir(parents=True)
     with service(tmp_path, ready=False) as running:
