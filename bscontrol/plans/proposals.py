@@ -79,6 +79,14 @@ def propose(
     return Proposals([*beams], codes, predicted, unmeasured, predicted, appraise)
 
 
+def propose_designed(survey: Survey, rivals: dict[str, Codes]) -> Proposals:
+    """The `rivals`, and last a beam that is designed on the estimates of the survey's users."""
+    task, users, channels = survey.task, survey.users, channels_of(survey.users)
+    beam, seconds = design_beam(task, users, channels)
+    survey.design_seconds += seconds
+    return propose(task, users, channels, rivals | {name_of(users): beam})
+
+
 def nobody_served(survey: Survey) -> Outcome:
     return Outcome(tuple(survey.left_out[user] for user in survey.everyone))
 

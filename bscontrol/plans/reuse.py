@@ -19,6 +19,7 @@ from bscontrol.plans.proposals import (
     name_of,
     nobody_served,
     propose,
+    propose_designed,
 )
 from bscontrol.plans.screening import SILENT
 from bscontrol.plans.search import least_search
@@ -95,10 +96,8 @@ def _serve_only(survey: Survey, names: set[str]) -> Plan[Outcome]:
     survey.leave_out(verdicts)
     if not survey.users:
         return nobody_served(survey)
-    task, users, channels = survey.task, survey.users, channels_of(survey.users)
-    beam, survey.design_seconds = design_beam(task, users, channels)
-    checked = yield from check(survey, propose(task, users, channels, {name_of(users): beam}))
-    return conclude(survey, checked, geometry_fits(users))
+    checked = yield from check(survey, propose_designed(survey, {}))
+    return conclude(survey, checked, geometry_fits(survey.users))
 
 
 def forecast(task: Task, users: list[User], channels: Complexes, beams: Codes) -> Forecast:

@@ -11,15 +11,7 @@ from bscontrol.plans.check import check, contradicted
 from bscontrol.plans.fitting import ESTIMATORS, adopt, geometry_fits
 from bscontrol.plans.paper import directions_of, subarray_beam, sweep_gains
 from bscontrol.plans.plan import Outcome, Plan, Sweep, Task
-from bscontrol.plans.proposals import (
-    Proposals,
-    channels_of,
-    conclude,
-    design_beam,
-    name_of,
-    nobody_served,
-    propose,
-)
+from bscontrol.plans.proposals import channels_of, conclude, nobody_served, propose_designed
 from bscontrol.plans.refinement import FEWEST_AIMED, Refinement
 from bscontrol.plans.reuse import confirmed, forecast, recall, worth_reusing
 from bscontrol.plans.screening import admit
@@ -32,6 +24,7 @@ from bscontrol.plans.search import (
 )
 from bscontrol.plans.survey import Survey
 from bscontrol.plans.timing import horizon, slowest_beam_ms
+from hw_drivers.array import Codes
 
 _MOST_CHECKS = 3
 _FEW_NEWCOMERS = 3  # for no more, a short search and aimed probes cost less than the codebook
@@ -78,19 +71,14 @@ def plan_round(method: str, task: Task, budget: int) -> Plan[Outcome]:
         yield from refinement.refine(doubted)
         if not survey.users:
             return nobody_served(survey)
-        checked = yield from check(survey, _proposals(survey, with_paper))
+        rivals = {"subarray": _papers_beam(survey)} if with_paper else {}
+        checked = yield from check(survey, propose_designed(survey, rivals))
         doubted = contradicted(survey, checked)
         if not doubted or survey.spare < CHECK_RESERVE or refinement.is_stale:
             break
     return conclude(survey, checked, geometry_fits(survey.users))
 
 
-def _proposals(survey: Survey, with_paper: bool) -> Proposals:
-    """Each method's beam, predicted on the estimates. The last is designed on those."""
-    task, channels, beams = survey.task, channels_of(survey.users), {}
-    if with_paper:
-        best, gains = sweep_gains(task, survey.samples)
-        beams["subarray"] = subarray_beam(survey, *directions_of(task, best), gains)
-    beams[name_of(survey.users)], seconds = design_beam(task, survey.users, channels)
-    survey.design_seconds += seconds
-    return propose(task, survey.users, channels, beams)
+def _papers_beam(survey: Survey) -> Codes:
+    best, gains = sweep_gains(survey.task, survey.samples)
+    return subarray_beam(survey, *directions_of(survey.task, best), gains)
