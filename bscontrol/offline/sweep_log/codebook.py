@@ -63,7 +63,7 @@ def steering_angles(header: Row, rows: Sequence[Row]) -> list[str] | None:
     """The cells of the first column of angles that tells any of the rows apart."""
     for index, heading in enumerate(header.cells):
         if heads_angles(heading):
-            cells = ["".join(row.cells[index : index + 1]) for row in rows]
+            cells = [row.cell(index) for row in rows]
             if len(set(cells)) > 1:
                 return cells
     return None

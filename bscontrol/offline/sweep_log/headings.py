@@ -175,7 +175,7 @@ def _may_be_a_user(records: Records, index: int) -> bool:
     name, unit = split_unit(records.headings[index])[0], records.units[index]
     if unit:
         return unit in OVER_DBM and not re.search("^tx|tx$", name)
-    cells = {"".join(row.cells[index : index + 1]) for row in records.rows[:MAX_PROBES]}
+    cells = {row.cell(index) for row in records.rows[:MAX_PROBES]}
     heard = np.array([number(cell) for cell in cells if is_number(cell)], float)
     return bool(len(heard) and np.median(heard) < STRONG_DBM and np.ptp(heard) > ALIKE_DB)
 

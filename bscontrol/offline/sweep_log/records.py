@@ -117,10 +117,10 @@ def _check_repeats(
     """Readings that another column tells apart may not be repeats at all."""
     table, heading = records.table, records.headings[index]
     is_beam = BEAM.fullmatch(key(heading))
-    is_text = number("".join(records.rows[0].cells[index : index + 1])) is None
+    is_text = number(records.rows[0].cell(index)) is None
     if not (is_beam or is_text) or SWEEP.fullmatch(key(heading)):
         return
-    cells = ["".join(records.rows[row].cells[index : index + 1]) for row in kept]
+    cells = [records.rows[row].cell(index) for row in kept]
     distinct = list(filter(None, dict.fromkeys(cells)))
     if len(distinct) < 2:
         return
