@@ -119,7 +119,7 @@ class Follower:
         memory = self._trainer.memory()
         for name, listed in self._listed.items():
             entries = map(memory.get, listed.tracked.users)
-            if all(entry and entry.status != "served" and not entry.in_doubt for entry in entries):
+            if all(entry and entry.is_left_out for entry in entries):
                 yield f"group {name!r}: none of its members can be served"
 
     def _wanted(self) -> bool:

@@ -53,6 +53,11 @@ class Remembered(NamedTuple):
         """Not by a round's verdict, so a round may well find the user."""
         return self.reason in (CONTRADICTED, _NEW_NOISE, _RESTARTED)
 
+    @property
+    def is_left_out(self) -> bool:
+        """By a round's verdict."""
+        return self.status != "served" and not self.in_doubt
+
     def contradicted(self) -> "Remembered":
         return self._replace(status="suspect", reason=CONTRADICTED)
 

@@ -105,7 +105,7 @@ class Tracker:
                 measured = watch.measured(user)
                 figures = decibels(watch.predicted[member]), measured and decibels(measured)
                 yield UserOutcome(member, "served", None, *user.entry.direction, *figures)
-            elif entry and entry.status != "served" and not entry.in_doubt:
+            elif entry and entry.is_left_out:
                 yield UserOutcome(member, entry.status, entry.reason)
 
     def _take_over(
